@@ -1,0 +1,1 @@
+"""Unbiased estimates of the ensemble Kalman-Bucy filter."""

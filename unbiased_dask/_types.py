@@ -1,0 +1,7 @@
+"""Array types shared by every part."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Integers = NDArray[np.int64]
