@@ -1,0 +1,191 @@
+"""A LocalCluster that starts fast, listens on loopback only and dies with its driver."""
+
+from __future__ import annotations
+
+import logging
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from multiprocessing import resource_tracker
+from typing import Any, ClassVar
+
+import dask
+from dask.system import cpu_count
+from distributed import LocalCluster, Nanny, Scheduler, Worker
+from distributed.comm import inproc
+from tornado.httputil import HTTPServerRequest
+
+from unbiased_dask._errors import RunError
+
+LOOPBACK = "127.0.0.1"
+DASHBOARD_ADDRESS = f"{LOOPBACK}:8787"
+
+_SETTINGS = {
+    # Each of these monitors wakes up many times a second and takes the GIL.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.system-monitor.disk": False,
+    "distributed.admin.system-monitor.interval": "2s",
+    "distributed.admin.tick.interval": "1s",
+    "distributed.scheduler.active-memory-manager.start": False,
+    # A local worker that misses heartbeats is not lost: the laptop slept.
+    "distributed.scheduler.worker-ttl": None,
+    "distributed.worker.http.routes": [],
+}
+
+
+@contextmanager
+def local_cluster(workers: int | None, *, processes: bool) -> Iterator[LocalCluster]:
+    """Run `workers` threads in this process, or as many processes of one thread each."""
+    count = workers or cpu_count()
+    layout: dict[str, Any]
+    if processes:
+        layout = {"n_workers": count, "threads_per_worker": 1, "host": LOOPBACK}
+    else:
+        layout = {"n_workers": 1, "threads_per_worker": count, "protocol": "inproc://"}
+        # In-process addresses carry an IP as a mere label. Dask would find it by looking up
+        # the route to the internet, and warn on a machine that has none.
+        if getattr(inproc.global_manager, "_ip", "") is None:
+            inproc.global_manager._ip = LOOPBACK  # type: ignore[assignment]
+    try:
+        with dask.config.set(_SETTINGS), any_dashboard_port():
+            cluster = LocalCluster(
+                processes=processes,
+                worker_class=_Nanny if processes else _ThreadWorker,
+                memory_limit=0,
+                silence_logs=logging.CRITICAL,
+                dashboard_address=None,
+                scheduler_kwargs={
+                    "dashboard_address": DASHBOARD_ADDRESS,
+                    # The farm does its own retries, and must hear of the first death.
+                    "allowed_failures": 0,
+                },
+                **layout,
+            )
+    except (OSError, RuntimeError) as error:
+        raise RunError(f"The local cluster did not start: {error.__cause__ or error}") from error
+    try:
+        serve_dashboard_on_demand(cluster.scheduler)
+        yield cluster
+    finally:
+        cluster.close()
+
+
+@contextmanager
+def any_dashboard_port() -> Iterator[None]:
+    """Let a scheduler move off a taken port without a warning, since its link is printed."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=r"Port \d+ is already in use")
+        yield
+
+
+def serve_dashboard_on_demand(scheduler: Scheduler) -> None:
+    """Load the dashboard at its first visit. Importing Bokeh takes as long as a small run."""
+    scheduler.http_application.add_application(_DashboardLoader(scheduler))  # type: ignore[arg-type]
+
+
+class _DashboardLoader:
+    """An HTTP application with no pages, which mounts the dashboard when it is asked for one."""
+
+    app_paths = ()
+
+    def __init__(self, scheduler: Scheduler) -> None:
+        self._scheduler = scheduler
+
+    def find_handler(self, request: HTTPServerRequest, **kwargs: Any) -> Any:
+        router = self._scheduler.http_application
+        # A new list, because the router is in the middle of a loop over the old one.
+        router.applications = [app for app in router.applications if app is not self]
+        with suppress(ImportError):
+            from distributed.dashboard.scheduler import connect
+
+            connect(router, self._scheduler.http_server, self._scheduler, prefix="/")
+        return router.find_handler(request, **kwargs)
+
+
+class _ThreadWorker(Worker):
+    """A worker that does not wait for running tasks when it closes."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **{**kwargs, "dashboard_address": f"{LOOPBACK}:0"})
+
+    async def close(self, *args: Any, **kwargs: Any) -> str | None:  # type: ignore[override]
+        return await super().close(*args, **{**kwargs, "executor_wait": False})
+
+
+class _ProcessWorker(_ThreadWorker):
+    """A worker that leaves Ctrl-C to the driver, which saves its samples before it stops."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        super().__init__(*args, **kwargs)
+
+
+class _Nanny(Nanny):
+    """A nanny whose worker does not run the user's script again, and is stopped at once."""
+
+    # Nannies spawn side by side: the first one in prepares, and the last one out restores.
+    _spawning: ClassVar[int] = 0
+    _restore: ClassVar[ExitStack] = ExitStack()
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, worker_class=_ProcessWorker, **kwargs)
+
+    async def instantiate(self) -> Any:
+        _block_interrupts()
+        if not _Nanny._spawning:
+            _Nanny._restore.enter_context(_main_module_hidden())
+            _Nanny._restore.enter_context(_environment_kept(self.pre_spawn_env))
+        _Nanny._spawning += 1
+        try:
+            return await super().instantiate()
+        finally:
+            _Nanny._spawning -= 1
+            if not _Nanny._spawning:
+                _Nanny._restore.close()
+
+    async def kill(self, *args: Any, **kwargs: Any) -> None:
+        # A worker holds nothing to save, and asking it to stop waits for its task.
+        worker = self.process
+        if worker is not None and worker.process is not None and worker.running.is_set():
+            await worker.process.kill()
+            await worker.stopped.wait()
+        await super().kill(*args, **kwargs)
+
+
+def _block_interrupts() -> None:
+    """Block SIGINT in the cluster's thread, so that a worker is deaf to it even as it starts."""
+    if hasattr(signal, "pthread_sigmask"):
+        # The tracker's first start unblocks the signal, so it goes first.
+        resource_tracker.ensure_running()
+        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+
+
+@contextmanager
+def _main_module_hidden() -> Iterator[None]:
+    """Make `__main__` look like an interactive session, which a spawned process does not import."""
+    main = vars(sys.modules["__main__"])
+    saved = {name: main[name] for name in ("__file__", "__spec__") if name in main}
+    main.pop("__file__", None)
+    main["__spec__"] = None
+    try:
+        yield
+    finally:
+        main.update(saved)
+
+
+@contextmanager
+def _environment_kept(names: Iterable[str]) -> Iterator[None]:
+    """Undo the variables, such as OMP_NUM_THREADS, that a nanny sets here for its child."""
+    saved = {name: os.environ.get(name) for name in names}
+    try:
+        yield
+    finally:
+        for name, value in saved.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
