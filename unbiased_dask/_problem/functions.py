@@ -1,0 +1,106 @@
+"""Load a user's function from a file, and send it to workers that do not have the file."""
+
+import os
+import sys
+import sysconfig
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from .._errors import InputError
+from .reading.files import read_bytes
+from .reading.text import to_utf8
+from .refusals import describe, located, show, suggest
+
+# Loading and pickling both change state that belongs to the whole interpreter.
+_LOCK = threading.RLock()
+
+
+def load_function(spec: str, base_folder: str | os.PathLike[str] = ".") -> Callable[..., Any]:
+    """Run the file in "model.py:drift" and return that function, which pickles by value."""
+    file, _, name = (part.strip() for part in spec.rpartition(":"))
+    if not file.lower().endswith(".py") or not name.isidentifier():
+        raise InputError(f'{show(spec)} does not name a function; write it as "model.py:name".')
+    with located(file):
+        module = _run(Path(base_folder, Path(file).expanduser()).absolute())
+        function = getattr(module, name, None)
+        if not callable(function):
+            names = [key for key, value in vars(module).items() if callable(value)]
+            cure = suggest(name, names) if names else "define it."
+            raise InputError(f"there is no function {show(name)}; {cure}")
+    return function
+
+
+def dumps(problem: Any) -> bytes:
+    """Pickle with the user's own code inside. Installed packages go by name."""
+    import cloudpickle
+
+    if not getattr(problem, "functions", True):
+        return cloudpickle.dumps(problem)
+    try:
+        with _LOCK, _by_value(cloudpickle):
+            return cloudpickle.dumps(problem)
+    except Exception as error:
+        raise InputError(
+            f"the drift or phi cannot be sent to the workers ({describe(error)}); keep open "
+            "files, locks and connections out of what it uses, or install its module."
+        ) from error
+
+
+def _run(path: Path) -> ModuleType:
+    """Run a file as a module. It and the neighbours that it imports stay out of sys.modules.
+
+    Cloudpickle sends what cannot be imported by value, and the next problem's neighbours of the
+    same name are then read afresh.
+    """
+    source = to_utf8(read_bytes(path)).decode()
+    module = ModuleType(f"_unbiased_dask_user_{path.stem}".replace(".", "_"))
+    module.__file__ = str(path)
+    with _LOCK:
+        before = set(sys.modules)
+        sys.modules[module.__name__] = module
+        sys.path.insert(0, str(path.parent))
+        try:
+            exec(compile(source, str(path), "exec", dont_inherit=True), vars(module))
+        except (Exception, SystemExit) as error:
+            raise InputError(f"running it raised {describe(error)}; correct the file.") from error
+        finally:
+            sys.path.remove(str(path.parent))
+            del sys.modules[module.__name__]
+            for name in set(sys.modules) - before:
+                top = path.parent / name.partition(".")[0]
+                beside = top.is_dir() or top.with_suffix(".py").is_file()
+                if beside and _is_users(name, sys.modules[name]):
+                    del sys.modules[name]
+    return module
+
+
+def _is_users(name: str, module: Any) -> bool:
+    """Whether this is Python source outside the standard library and the installed packages."""
+    file = getattr(module, "__dict__", {}).get("__file__")
+    if not isinstance(file, str) or not file.endswith(".py") or module.__name__ != name:
+        return False
+    top = name.partition(".")[0]
+    if top in ("__main__", __name__.partition(".")[0]):
+        return False
+    if "site-packages" in file or "dist-packages" in file:
+        return False
+    return not file.startswith(sysconfig.get_path("stdlib") + os.sep)
+
+
+@contextmanager
+def _by_value(cloudpickle: ModuleType) -> Iterator[None]:
+    # Numba pickles the Python side of a compiled function with a copy of cloudpickle of its own.
+    picklers = [cloudpickle, *filter(None, [sys.modules.get("numba.cloudpickle")])]
+    modules = [module for name, module in list(sys.modules.items()) if _is_users(name, module)]
+    with ExitStack() as stack:
+        for pickler in picklers:
+            registered = pickler.cloudpickle.list_registry_pickle_by_value()
+            for module in modules:
+                if module.__name__ not in registered:
+                    pickler.register_pickle_by_value(module)
+                    stack.callback(pickler.unregister_pickle_by_value, module)
+        yield

@@ -1,0 +1,112 @@
+"""Turn what a user wrote for a number, a matrix or a covariance into a checked array."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._types import Array
+from .refusals import MAX_DIM, check_limit, show
+
+# Both apply to the correlation matrix, so the units of the components do not matter.
+_ROUNDING = 1e-8
+_SINGULAR = 1e-12
+
+
+def as_number(field: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < 1e308:
+        raise InputError(f"{field} is {show(value)}; give a finite number.")
+    return float(value)
+
+
+def as_array(field: str, value: Any) -> Array:
+    """A finite float64 copy of a number, a list or a list of rows."""
+    if hasattr(value, "toarray"):
+        check_limit(max(value.shape), MAX_DIM, f"rows or columns of {field}", "shrink the model")
+        value = value.toarray()
+    try:
+        given = np.asarray(value)
+    except ValueError:
+        raise InputError(f"the rows of {field} differ in length; make them equal.") from None
+    if given.ndim > 2 or given.size == 0:
+        raise InputError(f"{field} has shape {given.shape}; give a number, a list or rows.")
+    check_limit(
+        max(given.shape, default=1), MAX_DIM, f"rows or columns of {field}", "shrink the model"
+    )
+    if given.dtype.kind not in "iuf":
+        for index, entry in np.ndenumerate(np.asarray(value, dtype=object)):
+            as_number(_entry(field, index), entry)
+    array = np.array(given, dtype=np.float64, order="C")
+    if not np.isfinite(array).all():
+        index = tuple(np.argwhere(~np.isfinite(array))[0])
+        raise InputError(f"{_entry(field, index)} is {array[index]}; give a finite number.")
+    return array
+
+
+def as_square(field: str, array: Array, size: int, reason: str) -> Array:
+    """(size, size) from rows, a diagonal, or a multiple of the identity."""
+    if array.shape in ((), (size,)):
+        return np.diag(np.broadcast_to(array, size))
+    if array.shape != (size, size):
+        raise InputError(
+            f"{field} {describe_shape(array)} but {reason}; give {size} x {size} rows, "
+            f"a diagonal of {size}, or one number."
+        )
+    return array
+
+
+def as_covariance(field: str, matrix: Array, *, invertible: bool = False) -> Array:
+    """The exactly symmetric form of a square matrix that is a covariance up to rounding."""
+    variances = np.diag(matrix)
+    too_small = variances <= 0 if invertible else variances < 0
+    if too_small.any():
+        i = int(too_small.argmax())
+        raise InputError(
+            f"{_entry(field, (i, i))} is {variances[i]:g}; a variance on the diagonal of {field} "
+            f"must be {'positive' if invertible else 'positive or zero'}."
+        )
+    deviations = np.sqrt(variances)
+    bound = np.outer(deviations, deviations)
+    uneven = np.abs(matrix - matrix.T) > _ROUNDING * bound
+    if uneven.any():
+        i, j = np.argwhere(uneven)[0]
+        raise InputError(
+            f"{field} is not symmetric: row {i + 1}, column {j + 1} is {matrix[i, j]} but row "
+            f"{j + 1}, column {i + 1} is {matrix[j, i]}; make them equal (give the covariance, "
+            "not its square root)."
+        )
+    matrix = np.where(matrix == matrix.T, matrix, matrix / 2 + matrix.T / 2)
+    too_large = np.abs(matrix) > (1 + _ROUNDING) * bound
+    if too_large.any():
+        i, j = np.argwhere(too_large)[0]
+        raise InputError(
+            f"{field} is not positive semi-definite: row {i + 1}, column {j + 1} is "
+            f"{matrix[i, j]}; its two variances allow at most {bound[i, j]:.10g} in size."
+        )
+    if np.count_nonzero(matrix) > np.count_nonzero(variances):
+        smallest = np.linalg.eigvalsh(matrix / np.where(bound > 0, bound, 1))[0]
+        if smallest < -_ROUNDING:
+            raise InputError(
+                f"{field} is not positive semi-definite (its correlation matrix has the "
+                f"eigenvalue {smallest:.3g}); reduce the entries off the diagonal, or give more "
+                "digits if they were rounded."
+            )
+        if invertible and smallest < _SINGULAR:
+            raise InputError(
+                f"{field} is singular but must be positive definite; give each sensor some noise "
+                "of its own, or drop a sensor that repeats the others."
+            )
+    return np.ascontiguousarray(matrix)
+
+
+def describe_shape(array: Array) -> str:
+    if array.ndim == 2:
+        return f"is {array.shape[0]} x {array.shape[1]}"
+    return f"is a list of {array.size}"
+
+
+def _entry(field: str, index: tuple[int, ...]) -> str:
+    if len(index) == 2:
+        return f"row {index[0] + 1}, column {index[1] + 1} of {field}"
+    return f"entry {index[0] + 1} of {field}" if index else field

@@ -1,0 +1,139 @@
+"""Write a preset out as a commented problem file with its data, to be edited."""
+
+import json
+import os
+import textwrap
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..._errors import InputError
+from ..._types import Array
+from . import recipe
+from .recipes import Recipe
+
+_COMMENTS = {
+    "A": 'The drift is A X. For a nonlinear one, replace A by drift = "model.py:drift".',
+    "drift": 'A built-in drift, or your own drift(x, t) as "model.py:drift". The limit is the '
+    "mean-field EnKBF, not the Bayesian posterior.",
+    "parameters": "The constants of the built-in drift.",
+    "C": "What the sensors see: one row per sensor.",
+    "R1": "The covariance of the state's noise per unit time. It may be singular or zero.",
+    "R2": "The covariance of the sensors' noise per unit time. It must be invertible. For samples "
+    "taken every h with error variance v, it is v h.",
+    "m0": "The mean of the state at the start.",
+    "P0": "The covariance of the state at the start. It may be singular or zero.",
+    "state_names": "Labels for the output.",
+    "localisation": "A Gaspari-Cohn radius in components, or a taper matrix. It changes the limit.",
+    "inflation": "The rate per unit time at which the covariance is inflated. It changes the limit.",
+}
+
+_OBSERVATIONS = """\
+[observations]
+# A time column, then one column per sensor. An empty cell is a gap. CSV, .xlsx or .npy.
+file = "observations.csv"
+# What a row (t, y) means:
+#   "samples"     a sensor read y at time t
+#   "increments"  Y grew by y since the row before
+#   "path"        Y(t) = y
+kind = "{kind}"
+# start = {start}  # where the filter starts
+# time_column = "time"  # by name, or by number from 1
+# columns = ["y1"]  # the sensors, in the order of the rows of C
+# missing = -999  # another marker for gaps
+# repeated = "mean"  # merges rows of equal time; or "sum", "first", "last"
+# time_unit = "day"  # the model's unit when times are dates: "second" to "year"
+# day_first = true  # 01/02/2024 is the first of February
+# decimal = ","  # needed only when the numbers do not show it
+# encoding = "cp1250"  # a code page other than Western European
+# sheet = "Sheet1"  # in a workbook with several
+"""
+
+
+def write_preset(name: str, folder: str | os.PathLike[str]) -> Path:
+    """Write problem.toml and its data into `folder`, overwriting nothing. Returns the former."""
+    files = _files(recipe(name))
+    target = Path(folder).expanduser()
+    try:
+        for file in files:
+            if os.path.lexists(target / file):
+                raise InputError(f"{target / file} exists already; choose another folder.")
+        target.mkdir(parents=True, exist_ok=True)
+        for file, text in files.items():
+            with open(target / file, "x", encoding="utf-8", newline="\n") as stream:
+                stream.write(text)
+    except OSError as error:
+        raise InputError(
+            f"{target} cannot be written ({error.strerror}); choose another folder."
+        ) from None
+    return target / "problem.toml"
+
+
+def _files(preset: Recipe) -> dict[str, str]:
+    problem = preset.problem()
+    files = {}
+    drift = "A X" if "A" in preset.model else "drift(X, t)"
+    lines = [
+        f"# {preset.description}",
+        "#",
+        f"#   dX = {drift} dt + R1^(1/2) dW,   dY = C X dt + R2^(1/2) dV,   X(start) ~ N(m0, P0)",
+        "#",
+        "# A matrix is a list of rows, a list (its diagonal), a number (times the identity), or",
+        "# the name of a .csv, .xlsx or .npy file. File names are relative to this file.",
+        "",
+        "[model]",
+    ]
+    examples = {
+        "state_names": list(problem.model.state_names[:10]),
+        "localisation": {"radius": 4, "periodic": False},
+        "inflation": 0.1,
+    }
+    for key, comment in _COMMENTS.items():
+        value = preset.model.get(key)
+        if isinstance(value, np.ndarray) and len(value) > 40:
+            files[f"{key}.csv"] = _csv(value.reshape(len(value), -1))
+            value = f"{key}.csv"
+        if value is not None or key in examples:
+            lines += textwrap.wrap(comment, 98, initial_indent="# ", subsequent_indent="# ")
+            absent = value is None
+            lines.append(f"{'# ' * absent}{key} = {_toml(examples[key] if absent else value)}")
+    start, end = problem.observations.edges[[0, -1]]
+    lines += [
+        "",
+        _OBSERVATIONS.format(kind=preset.kind, start=_number(start)),
+        "[target]",
+        "# When to report: by default at the last observation. A later time is a forecast.",
+        f"# times = {_toml([(start + end) / 2, end])}"
+        if preset.targets is None
+        else f"times = {_toml(preset.targets)}",
+        '# What to report: "mean", "variance", "covariance", or your own phi(x) as "model.py:phi".',
+        'quantity = "mean"',
+    ]
+    header = ",".join(["time", *problem.observations.sensor_names])
+    files["observations.csv"] = f"{header}\n{_csv(np.column_stack([preset.times, preset.values]))}"
+    return files | {"problem.toml": "\n".join(lines) + "\n"}
+
+
+def _number(value: float) -> str:
+    """The shortest text that reads back as the same float."""
+    text = repr(float(value))
+    return text if text == "-0.0" else text.removesuffix(".0")
+
+
+def _csv(rows: Array) -> str:
+    return "".join(",".join(map(_number, row)) + "\n" for row in rows.tolist())
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, str | bool):
+        return json.dumps(value)
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items()) + "}"
+    if np.ndim(value) == 0:
+        return _number(value)
+    items = [_toml(item) for item in value]
+    if len(line := "[" + ", ".join(items) + "]") <= 80:
+        return line
+    rows = items if np.ndim(value) == 2 else textwrap.wrap(", ".join(items), 94)
+    return "[\n" + "".join(f"    {row.rstrip(',')},\n" for row in rows) + "]"

@@ -1,0 +1,133 @@
+"""Columns from arrays, lists, and pandas or xarray objects, known by their attributes."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._errors import InputError
+from ..refusals import MAX_CELLS, MAX_ROWS, check_limit, listing, show
+from .table import TEXT, Column, cell_text
+
+
+def as_cells(field: str, value: Any) -> NDArray[Any]:
+    """An array of numbers, datetime64, timedelta64 or text; masked entries become gaps."""
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError(f"the rows of {field} differ in length; use NaN for a gap.") from None
+    if array.ndim:
+        check_limit(len(array), MAX_ROWS, f"rows of {field}", "thin or split the data")
+        check_limit(array.size, MAX_CELLS, f"cells of {field}", "thin or split the data")
+    if array.dtype.kind == "S":
+        array = np.strings.decode(array, errors="replace")
+    elif array.dtype.kind == "U":
+        # Beside text in a list, NumPy would have turned the numbers into text of its own.
+        array = np.asarray(value, dtype=object)
+    if array.dtype.kind in "OUT":
+        array = np.array([cell_text(cell) for cell in array.flat], TEXT).reshape(array.shape)
+    if isinstance(value, np.ma.MaskedArray) and array.dtype.kind in "biufT":
+        array = np.where(np.ma.getmaskarray(value), "" if array.dtype == TEXT else np.nan, array)
+    return array
+
+
+def array_columns(value: Any, field: str = "the array") -> list[Column]:
+    """The columns of a (rows,) or (rows, columns) array, or the fields of a structured one."""
+    if names := getattr(getattr(value, "dtype", None), "names", None):
+        return _named_columns([(name, value[name]) for name in names])
+    cells = as_cells(field, value)
+    if cells.ndim not in (1, 2) or cells.size == 0:
+        raise InputError(f"{field} has shape {cells.shape}; give one row for each time.")
+    if cells.ndim == 2 and cells.shape[1] > 100_000:
+        raise InputError(f"{field} has shape {cells.shape}; transpose it, to one row per time.")
+    return [Column("", i + 1, column) for i, column in enumerate(cells.reshape(len(cells), -1).T)]
+
+
+def object_columns(times: Any, values: Any, time_column: str | int | None) -> list[Column]:
+    """The columns of `Observations(times, values)`. Where there is an index, it comes first."""
+    if values is None:
+        return _whole_table(times, time_column)
+    if hasattr(values, "columns"):
+        sensors = _named_columns([(name, values[name]) for name in _labels(values)])
+    else:
+        sensors = array_columns(values, "values")
+        if len(sensors) == 1 and isinstance(getattr(values, "name", None), str):
+            sensors = [replace(sensors[0], name=values.name)]
+    cells = as_cells("times", times)
+    if cells.ndim == 2 and cells.shape[1] == 1:
+        cells = cells[:, 0]
+    if cells.shape != sensors[0].cells.shape:
+        raise InputError(
+            f"times has shape {cells.shape} but values has {len(sensors[0].cells)} row(s) of "
+            f"{len(sensors)}; give one row of values for each time."
+        )
+    return [Column("time", 1, cells), *sensors]
+
+
+def _whole_table(data: Any, time_column: str | int | None) -> list[Column]:
+    if hasattr(data, "dims") and hasattr(data, "coords"):
+        return _named_columns(_xarray_items(data, time_column))
+    if hasattr(data, "to_frame"):
+        data = data.to_frame()
+    if isinstance(data, Mapping):
+        return _named_columns(list(data.items()))
+    if not hasattr(data, "columns"):
+        return array_columns(data, "the table")
+    items = [(name, data[name]) for name in _labels(data)]
+    index = getattr(data, "index", None)
+    if index is not None:
+        if index.nlevels > 1:
+            raise InputError("the data frame has several index levels; call reset_index first.")
+        # An unnamed index of integers only numbers the rows, unless nothing else can be the time.
+        numbering = index.name is None and index.dtype.kind in "iu"
+        if not numbering or len(items) == 1:
+            items.insert(0, (index.name or "time", index))
+        elif time_column is None:
+            items.insert(0, ("", index))
+    return _named_columns(items)
+
+
+def _labels(frame: Any) -> list[Any]:
+    labels = list(frame.columns)
+    if len(set(labels)) < len(labels):
+        raise InputError("the data frame repeats a column name; make the names differ.")
+    return labels
+
+
+def _xarray_items(data: Any, time_column: str | int | None) -> list[tuple[Any, Any]]:
+    dims = [str(dim) for dim in data.dims]
+    time = time_column or ("time" if "time" in data.coords else dims[0] if dims else "")
+    if time not in data.coords or data.coords[time].ndim != 1:
+        raise InputError(
+            f"the xarray object has no coordinate {show(time)} along one of {listing(dims)}; "
+            "name the coordinate of times with time_column."
+        )
+    along = data.coords[time].dims[0]
+    items = [(time, data.coords[time].values)]
+    variables = data.data_vars if hasattr(data, "data_vars") else {data.name or "y1": data}
+    for name, variable in variables.items():
+        if along not in variable.dims:
+            continue
+        if variable.ndim > 2:
+            raise InputError(f"{show(name)} has {variable.ndim} dimensions; stack them to two.")
+        variable = variable.transpose(along, ...)
+        if variable.ndim == 1:
+            items.append((name, variable.values))
+            continue
+        prefix = f"{name} " if len(variables) > 1 else ""
+        labels = variable[variable.dims[1]].values
+        items += [(f"{prefix}{k}", v) for k, v in zip(labels, variable.values.T, strict=True)]
+    return items
+
+
+def _named_columns(items: list[tuple[Any, Any]]) -> list[Column]:
+    columns = [
+        Column(str(name), i, as_cells(show(name), cells))
+        for i, (name, cells) in enumerate(items, 1)
+    ]
+    shapes = {column.cells.shape for column in columns}
+    if len(shapes) != 1 or columns[0].cells.ndim != 1 or not columns[0].cells.size:
+        raise InputError("the columns are empty or differ in length; give each one cell per time.")
+    return columns
