@@ -107,9 +107,7 @@ def connect(options: ClusterOptions, *, processes: bool) -> Iterator[Connection]
         if options.cluster is not None:
             from unbiased_dask._farm.batch import batch_cluster
 
-            queue = stack.enter_context(
-                batch_cluster(options.cluster, options.wait_seconds, processes)
-            )
+            queue = stack.enter_context(batch_cluster(options.cluster, processes=processes))
             client = _open_client(stack, queue)
             yield Connection(
                 client, _own_dashboard(queue.scheduler), queue.max_threads, queue.check

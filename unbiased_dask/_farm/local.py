@@ -132,13 +132,13 @@ class _Nanny(Nanny):
     _restore: ClassVar[ExitStack] = ExitStack()
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, worker_class=_ProcessWorker, **kwargs)
+        super().__init__(*args, **{**kwargs, "worker_class": _ProcessWorker})
 
     async def instantiate(self) -> Any:
         _block_interrupts()
         if not _Nanny._spawning:
             _Nanny._restore.enter_context(_main_module_hidden())
-            _Nanny._restore.enter_context(_environment_kept(self.pre_spawn_env))
+            _Nanny._restore.enter_context(_environment_kept([*self.pre_spawn_env, "DASK_PARENT"]))
         _Nanny._spawning += 1
         try:
             return await super().instantiate()
@@ -168,7 +168,7 @@ def _block_interrupts() -> None:
 def _main_module_hidden() -> Iterator[None]:
     """Make `__main__` look like an interactive session, which a spawned process does not import."""
     main = vars(sys.modules["__main__"])
-    saved = {name: main[name] for name in ("__file__", "__spec__") if name in main}
+    saved: dict[str, Any] = {name: main[name] for name in ("__file__", "__spec__") if name in main}
     main.pop("__file__", None)
     main["__spec__"] = None
     try:
