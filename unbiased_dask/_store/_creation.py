@@ -1,0 +1,62 @@
+"""Make a new store, where that overwrites nothing."""
+
+from .._errors import InputError
+from ._failures import cause
+from ._files import LOCK, RECORDS, Files
+from ._holder import in_use
+from ._layout import ARRAY_NAMES
+from ._locations import Location, files_at
+from ._manifest import CREATING, Manifest, is_unborn, save_manifest, to_json
+from ._repair import coordinate_keys
+
+
+def check_new(location: Location | None) -> None:
+    """Raise `InputError` if a store cannot be created at `location`. Nothing is written."""
+    refuse_unless_free(files_at(location))
+
+
+def refuse_unless_free(files: Files) -> None:
+    try:
+        names = files.names()
+        free = is_unborn(files, names)
+        holder = files.holder() if RECORDS in names else None
+        obstacle = files.obstacle()
+    except OSError as error:
+        raise InputError(
+            f"Cannot create the store {files.name}: {cause(error)}. "
+            "Check its name and your access to it."
+        ) from error
+    if holder is not None and holder.alive():
+        raise in_use(files.name, holder)
+    if not free:
+        elsewhere = holder is not None and holder.alive() is None
+        raise _exists(files, f" (locked by {holder})" if elsewhere else "")
+    if obstacle:
+        raise InputError(f"Cannot create the store {files.name}: {obstacle}. Choose another place.")
+
+
+def lay_out(
+    files: Files, manifest: Manifest, coordinates: dict[str, bytes], parts: dict[str, bytes]
+) -> None:
+    """Write a store's first commit. The caller holds the lock."""
+    # Another writer may have come and gone since the look that was taken without the lock.
+    names = files.names()
+    if not is_unborn(files, names):
+        raise _exists(files)
+    # The marker tells an unfinished creation from a run that has lost its manifest.
+    files.write([(CREATING, b"")])
+    for folder in names & {RECORDS, *ARRAY_NAMES}:
+        files.delete(key for key in files.keys(folder) if key not in (LOCK, CREATING))
+    contents = {key: to_json(document) for key, document in manifest.member_documents().items()}
+    for column in manifest.layout.coordinates:
+        contents |= dict.fromkeys(coordinate_keys(column), coordinates[column.name])
+    files.write((contents | parts).items())
+    save_manifest(files, manifest)
+    files.delete([CREATING])
+
+
+def _exists(files: Files, note: str = "") -> InputError:
+    return InputError(
+        f"{files.name} already exists{note}, and a run never overwrites anything. "
+        "Choose another store, or continue the run in it with `resume`."
+    )

@@ -1,0 +1,50 @@
+"""A set of sample indices that takes one bit for each, and none in a block that is full."""
+
+import numpy as np
+
+from .._types import Integers
+from ._layout import by_chunk
+from ._rows import Mask
+
+
+class IndexSet:
+    def __init__(self, block_rows: int) -> None:
+        self._rows = block_rows
+        self._blocks: dict[int, tuple[int, np.ndarray | None]] = {}
+
+    def __len__(self) -> int:
+        return sum(count for count, _ in self._blocks.values())
+
+    def knows(self, block: int) -> bool:
+        return block in self._blocks
+
+    def mask(self, block: int) -> Mask:
+        count, bits = self._blocks.get(block, (0, None))
+        if bits is None:
+            return np.full(self._rows, count > 0)
+        return np.unpackbits(bits, count=self._rows).view(np.bool_)
+
+    def assign(self, block: int, mask: Mask) -> None:
+        count = int(np.count_nonzero(mask))
+        self._blocks[block] = (count, np.packbits(mask) if 0 < count < self._rows else None)
+
+    def add(self, ascending: Integers) -> None:
+        for block, span in by_chunk(ascending, self._rows):
+            mask = self.mask(block)
+            mask[ascending[span] - block * self._rows] = True
+            self.assign(block, mask)
+
+    def contains(self, ascending: Integers) -> Mask:
+        found = np.empty(len(ascending), np.bool_)
+        for block, span in by_chunk(ascending, self._rows):
+            found[span] = self.mask(block)[ascending[span] - block * self._rows]
+        return found
+
+    def missing(self, start: int, stop: int) -> Integers:
+        pieces = [np.empty(0, np.int64)]
+        for block in range(start // self._rows, -(-stop // self._rows)):
+            origin = block * self._rows
+            first = max(start, origin)
+            window = self.mask(block)[first - origin : stop - origin]
+            pieces.append(first + np.flatnonzero(~window))
+        return np.concatenate(pieces)

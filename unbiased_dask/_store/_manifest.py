@@ -1,0 +1,149 @@
+"""The manifest: all that a store has committed, in the root's attributes and in a spare copy."""
+
+import hashlib
+import json
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+from .._errors import InputError
+from ._failures import Damaged
+from ._files import LOCK, RECORDS, TEMPORARY, Files
+from ._layout import ARRAY_NAMES, Layout
+
+FORMAT = "unbiased-dask"
+FORMAT_VERSION = 1
+
+ROOT = "zarr.json"
+SPARE = f"{RECORDS}/manifest.json"
+CREATING = f"{RECORDS}/creating"
+GROUP: dict[str, Any] = {"zarr_format": 3, "node_type": "group", "attributes": {}}
+
+
+@dataclass(frozen=True)
+class Manifest:
+    commit: int
+    length: int
+    blocks: list[list[int]]  # half-open ranges of the blocks whose `done` chunk must exist
+    layout: Layout
+    coordinates: dict[str, str]  # SHA-256 by name, and the same for the parts
+    parts: dict[str, str]
+    run: dict[str, Any]
+
+    def block_numbers(self) -> list[int]:
+        return [number for first, last in self.blocks for number in range(first, last)]
+
+    def attributes(self) -> dict[str, Any]:
+        body = {"format": FORMAT, "format_version": FORMAT_VERSION}
+        body |= vars(self) | {"layout": asdict(self.layout)}
+        return body | {"checksum": _checksum(body)}
+
+    def root(self) -> dict[str, Any]:
+        # One rename thus resizes all arrays at once for xarray, which refuses unequal lengths.
+        consolidated = {
+            "kind": "inline",
+            "must_understand": False,
+            "metadata": self.layout.array_metadata(self.length),
+        }
+        return GROUP | {"attributes": self.attributes(), "consolidated_metadata": consolidated}
+
+    def member_documents(self) -> dict[str, dict[str, Any]]:
+        members = self.layout.array_metadata(self.length) | {RECORDS: GROUP}
+        return {f"{name}/zarr.json": document for name, document in members.items()}
+
+
+def as_ranges(numbers: set[int]) -> list[list[int]]:
+    firsts = sorted(number for number in numbers if number - 1 not in numbers)
+    lasts = sorted(number + 1 for number in numbers if number + 1 not in numbers)
+    return [[first, last] for first, last in zip(firsts, lasts, strict=True)]
+
+
+def digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()
+
+
+def to_json(document: Any) -> bytes:
+    return json.dumps(document, allow_nan=False).encode()
+
+
+def from_json(data: bytes | None) -> dict[str, Any]:
+    """The JSON object in `data`, or an empty one if there is none."""
+    try:
+        document = json.loads(data or b"")
+    except (ValueError, RecursionError):
+        return {}
+    return document if isinstance(document, dict) else {}
+
+
+def save_manifest(files: Files, manifest: Manifest) -> None:
+    files.write([(ROOT, to_json(manifest.root()))])
+    files.write([(SPARE, to_json(manifest.attributes()))])
+
+
+def load_manifest(files: Files) -> Manifest:
+    """The newer of the two copies that pass their checksum."""
+    manifest = _newest(files)
+    if manifest is not None:
+        return manifest
+    names = files.names()
+    if is_unborn(files, names):
+        if not names:
+            raise InputError(
+                f"There is no store at {files.name}: no run was saved there. "
+                "Check the name, or start `run` again."
+            )
+        raise InputError(
+            f"The store {files.name} is empty: no run was saved in it. Start `run` again."
+        )
+    # A writer may have finished creating the store since the first look.
+    manifest = _newest(files)
+    if manifest is not None:
+        return manifest
+    if RECORDS in names and "value" in names:
+        raise Damaged(
+            f"The store {files.name} is damaged: {ROOT} and {SPARE} are both missing or altered. "
+            "Restore one from a backup, or start a new run."
+        )
+    raise InputError(f"{files.name} is not a store of unbiased-dask. Check the name.")
+
+
+def is_unborn(files: Files, names: set[str]) -> bool:
+    """Whether the top-level `names` are nothing, or only what an unfinished creation leaves."""
+    if not names:
+        return True
+    if RECORDS not in names or not names <= {RECORDS, *ARRAY_NAMES}:
+        return False
+    records = set(files.keys(RECORDS))
+    if CREATING in records:
+        return SPARE not in records
+    return names == {RECORDS} and all(key == LOCK or key.startswith(TEMPORARY) for key in records)
+
+
+def _newest(files: Files) -> Manifest | None:
+    root, spare = map(from_json, files.read_many([ROOT, SPARE]))
+    attributes = root.get("attributes")
+    copies = [attributes if isinstance(attributes, dict) else {}, spare]
+    # A later format may compute its checksum differently, so the version is looked at first.
+    ours = next((copy for copy in copies if copy.get("format") == FORMAT), {})
+    version = ours.get("format_version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(
+            f"The store {files.name} has format version {version}, and this unbiased-dask reads "
+            f"up to version {FORMAT_VERSION}. Upgrade unbiased-dask to open it."
+        )
+    intact = [manifest for manifest in map(_verified, copies) if manifest is not None]
+    return max(intact, key=lambda manifest: manifest.commit, default=None)
+
+
+def _verified(attributes: dict[str, Any]) -> Manifest | None:
+    try:
+        values = {field.name: attributes[field.name] for field in fields(Manifest)}
+        header = {key: attributes[key] for key in ("format", "format_version")}
+        if attributes["checksum"] != _checksum(header | values):
+            return None
+        return Manifest(**values | {"layout": Layout(**values["layout"])})
+    except (KeyError, TypeError):
+        return None
+
+
+def _checksum(body: dict[str, Any]) -> str:
+    return digest(json.dumps(body, sort_keys=True, separators=(",", ":")).encode())

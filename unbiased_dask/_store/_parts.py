@@ -1,0 +1,49 @@
+"""Parts: a JSON object with numeric arrays, in one file that is named after its contents."""
+
+import io
+import json
+import re
+import zipfile
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ._files import RECORDS
+from ._manifest import to_json
+
+Part = tuple[dict[str, Any], dict[str, np.ndarray]]
+
+_META = "meta.json"
+
+
+def part_key(name: str, digest: str) -> str:
+    """A replaced part gets a new file, so that the old one stays whole until the commit."""
+    if not re.fullmatch(r"[\w-][\w.-]*", name) or not digest.isalnum():
+        raise ValueError(f"{name!r} cannot name a part.")
+    return f"{RECORDS}/{name}.{digest[:16]}.npz"
+
+
+def encode_part(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> bytes:
+    buffer = io.BytesIO()
+    # A bare ZipInfo has a fixed date, so equal parts have equal bytes.
+    with zipfile.ZipFile(buffer, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_META), to_json(meta))
+        for name, values in arrays.items():
+            array = np.asarray(values)
+            if array.dtype.kind not in "biufc":
+                raise TypeError(f"The array {name!r} is not numeric: {array.dtype}.")
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+    return buffer.getvalue()
+
+
+def decode_part(data: bytes) -> Part:
+    arrays = {}
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        for name in archive.namelist():
+            if name != _META:
+                with archive.open(name) as member:
+                    array = np.lib.format.read_array(member, allow_pickle=False)
+                arrays[name.removesuffix(".npy")] = array
+        return json.loads(archive.read(_META)), arrays

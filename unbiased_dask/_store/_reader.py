@@ -1,0 +1,92 @@
+"""Read a store, also while a run writes to it."""
+
+import copy
+import zipfile
+from collections.abc import Iterator
+from typing import Any
+
+from ._failures import Damaged, reading
+from ._files import Files
+from ._index_set import IndexSet
+from ._locations import Location, files_at
+from ._manifest import Manifest, digest, load_manifest
+from ._parts import Part, decode_part, part_key
+from ._repair import metadata_faults
+from ._rows import Chunk
+from ._verify import empty_chunk, read_done, verified_chunks
+
+
+class Reader:
+    """A view of a store as of one commit. It takes no lock and never writes."""
+
+    def __init__(self, files: Files, manifest: Manifest) -> None:
+        self._files = files
+        self._manifest = manifest
+        self._seen = IndexSet(manifest.layout.block_rows)
+        self.location = files.location
+        self.run: dict[str, Any] = copy.deepcopy(manifest.run)
+        self.value_shape = tuple(manifest.layout.value_shape)
+        self.length = manifest.length
+
+    @classmethod
+    def open(cls, location: Location) -> "Reader":
+        files = files_at(location)
+        with reading(files.name):
+            return cls(files, load_manifest(files))
+
+    def part_names(self) -> list[str]:
+        return sorted(self._manifest.parts)
+
+    def load_part(self, name: str) -> Part:
+        """The part, or its successor if a writer has replaced it since this view was opened.
+
+        Raises `KeyError` if there is no such part or it has been dropped, and `Damaged`.
+        """
+        manifest = self._manifest
+        with reading(self._files.name):
+            while True:
+                expected = manifest.parts[name]
+                key = part_key(name, expected)
+                data = self._files.read(key)
+                if data is not None and digest(data) == expected:
+                    try:
+                        return decode_part(data)
+                    except (ValueError, KeyError, zipfile.BadZipFile) as error:
+                        raise self._damaged(name, f"{key} is not a part") from error
+                latest = load_manifest(self._files)
+                if data is not None or latest.commit <= manifest.commit:
+                    fault = "is missing" if data is None else "is cut short or altered"
+                    raise self._damaged(name, f"{key} {fault}")
+                manifest = latest
+
+    def chunks(self) -> Iterator[Chunk]:
+        """Rows 0..length-1 in order, a few megabytes at a time. Every pass gives the same rows."""
+        layout, start = self._manifest.layout, 0
+        with reading(self._files.name):
+            for block in self._manifest.block_numbers():
+                origin = block * layout.block_rows
+                stop = min(origin + layout.block_rows, self.length)
+                if start < origin:
+                    yield empty_chunk(layout, start, origin)
+                done, damage = read_done(self._files, layout, block, self.length)
+                # A writer may fill holes between two passes.
+                if self._seen.knows(block):
+                    done &= self._seen.mask(block)
+                self._seen.assign(block, done)
+                if damage:
+                    yield empty_chunk(layout, origin, stop, damage)
+                else:
+                    yield from verified_chunks(self._files, layout, block, done, stop)
+                start = stop
+
+    def metadata_damage(self) -> list[str]:
+        """Sentences that name damaged metadata and coordinates. No row depends on those files."""
+        with reading(self._files.name):
+            faults = metadata_faults(self._files, self._manifest)
+        return [fault.sentence for fault in faults if not fault.only_behind]
+
+    def _damaged(self, name: str, fault: str) -> Damaged:
+        return Damaged(
+            f"The stored {name} of {self._files.name} is damaged: {fault}. "
+            "Restore that file from a backup, or start a new run."
+        )
