@@ -138,7 +138,9 @@ class _Nanny(Nanny):
         _block_interrupts()
         if not _Nanny._spawning:
             _Nanny._restore.enter_context(_main_module_hidden())
-            _Nanny._restore.enter_context(_environment_kept([*self.pre_spawn_env, "DASK_PARENT"]))
+            _Nanny._restore.enter_context(
+                _environment_kept([*self.pre_spawn_env, "__DASK_PARENT_PID"])
+            )
         _Nanny._spawning += 1
         try:
             return await super().instantiate()
