@@ -236,3 +236,12 @@ def test_an_adaptive_cluster_grows_with_its_backlog(write, pending):
         assert wait_until(lambda: len(pending.ids()) == 3)
         connection.client.cancel(backlog)
     assert sorted(pending.ids("cancelled")) == sorted(pending.ids())
+
+
+def test_reading_a_file_leaves_ctrl_c_alone(write):
+    code = (
+        "import signal, sys; from unbiased_dask._farm.clusters import ClusterOptions\n"
+        "before = signal.getsignal(signal.SIGINT); ClusterOptions(cluster=sys.argv[1])\n"
+        "sys.exit(signal.getsignal(signal.SIGINT) is not before)"
+    )
+    assert subprocess.run([sys.executable, "-c", code, write(SHARE)]).returncode == 0

@@ -9,6 +9,7 @@ import warnings
 import psutil
 import pytest
 from dask.system import cpu_count
+from distributed import LocalCluster, Status
 
 from tests.farm.processes import is_alive, listening_hosts, process, wait_until
 from unbiased_dask._farm import local
@@ -117,3 +118,21 @@ def test_workers_of_an_unguarded_script_restart_ignore_ctrl_c_and_die_with_it(tm
         assert children
         os.kill(script.pid, signal.SIGKILL)
         assert wait_until(lambda: not any(map(is_alive, children)))
+
+
+def test_ctrl_c_during_the_start_still_closes_the_cluster():
+    made = []
+
+    def start():
+        cluster = LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0")
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        made.append(cluster)
+        return cluster
+
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt), local.running(start):
+            pass
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert [cluster.status for cluster in made] == [Status.closed]

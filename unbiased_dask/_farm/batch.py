@@ -21,6 +21,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import dask
 from dask.utils import parse_timedelta
@@ -31,7 +32,10 @@ from unbiased_dask._errors import InputError, RunError
 from unbiased_dask._farm import local
 
 try:
-    from dask_jobqueue import core, lsf, pbs, sge, slurm
+    # Importing dask-jobqueue sets a handler that turns Ctrl-C into a silent exit with status 0,
+    # which also makes the import fail outside the main thread.
+    with patch("signal.signal"):
+        from dask_jobqueue import core, lsf, pbs, sge, slurm
 except ImportError as error:
     raise InputError(
         "A cluster file needs dask-jobqueue: pip install 'unbiased-dask[jobqueue]'."
@@ -340,7 +344,7 @@ class BatchCluster(core.JobQueueCluster):
     def _report(self, lost: list[_Job]) -> None:
         failed = [job for job in lost if job.last_seen is None]
         if not failed:
-            log.info("Replacing job %s, which has ended.", ", ".join(job.job_id for job in lost))
+            log.info("Replacing ended jobs: %s.", ", ".join(job.job_id for job in lost))
             return
         job = failed[0]
         self._cause = job.refusal or (
@@ -360,18 +364,8 @@ def batch_cluster(path: str | os.PathLike[str], *, processes: bool) -> Iterator[
     for command in (job.submit_command, job.cancel_command):
         if shutil.which(command) is None:
             raise RunError(f"{command} is not on the PATH: run this where {file.kind} takes jobs.")
-    try:
-        with local.any_dashboard_port():
-            cluster = BatchCluster(file, processes)
-    except (ImportError, OSError, RuntimeError, ValueError) as error:
-        raise RunError(
-            f"The cluster of {path} did not start: {error.__cause__ or error}"
-        ) from error
-    try:
-        local.serve_dashboard_on_demand(cluster.scheduler)
+    with local.running(lambda: BatchCluster(file, processes)) as cluster:
         cluster.sync(cluster.submit)
         ids = ", ".join(job.job_id for job in list(cluster.workers.values()))
-        log.info("Submitted to %s as job %s.", file.kind, ids)
+        log.info("Jobs submitted to %s: %s.", file.kind, ids)
         yield cluster
-    finally:
-        cluster.close()

@@ -7,18 +7,21 @@ import os
 import signal
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing import resource_tracker
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import dask
 from dask.system import cpu_count
-from distributed import LocalCluster, Nanny, Scheduler, Worker
+from distributed import LocalCluster, Nanny, Scheduler, SpecCluster, Worker
 from distributed.comm import inproc
 from tornado.httputil import HTTPServerRequest
 
 from unbiased_dask._errors import RunError
+
+C = TypeVar("C", bound=SpecCluster)
 
 LOOPBACK = "127.0.0.1"
 DASHBOARD_ADDRESS = f"{LOOPBACK}:8787"
@@ -50,9 +53,10 @@ def local_cluster(workers: int | None, *, processes: bool) -> Iterator[LocalClus
         # the route to the internet, and warn on a machine that has none.
         if getattr(inproc.global_manager, "_ip", "") is None:
             inproc.global_manager._ip = LOOPBACK  # type: ignore[assignment]
-    try:
-        with dask.config.set(_SETTINGS), any_dashboard_port():
-            cluster = LocalCluster(
+
+    def start() -> LocalCluster:
+        with dask.config.set(_SETTINGS):
+            return LocalCluster(
                 processes=processes,
                 worker_class=_Nanny if processes else _ThreadWorker,
                 memory_limit=0,
@@ -65,30 +69,38 @@ def local_cluster(workers: int | None, *, processes: bool) -> Iterator[LocalClus
                 },
                 **layout,
             )
-    except (OSError, RuntimeError) as error:
-        raise RunError(f"The local cluster did not start: {error.__cause__ or error}") from error
-    try:
-        serve_dashboard_on_demand(cluster.scheduler)
+
+    with running(start) as cluster:
         yield cluster
-    finally:
-        cluster.close()
 
 
 @contextmanager
-def any_dashboard_port() -> Iterator[None]:
-    """Let a scheduler move off a taken port without a warning, since its link is printed."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message=r"Port \d+ is already in use")
-        yield
+def running(start: Callable[[], C]) -> Iterator[C]:
+    """Start a cluster whose scheduler is in this process, and close it on exit."""
 
+    def start_quietly() -> C:
+        try:
+            with warnings.catch_warnings():
+                # The link that is printed has the port that was taken instead.
+                warnings.filterwarnings("ignore", message=r"Port \d+ is already in use")
+                cluster = start()
+        except (ImportError, OSError, RuntimeError, TypeError, ValueError) as error:
+            raise RunError(f"The cluster did not start: {error.__cause__ or error}") from error
+        cluster.scheduler.http_application.add_application(_DashboardLoader(cluster.scheduler))
+        return cluster
 
-def serve_dashboard_on_demand(scheduler: Scheduler) -> None:
-    """Load the dashboard at its first visit. Importing Bokeh takes as long as a small run."""
-    scheduler.http_application.add_application(_DashboardLoader(scheduler))  # type: ignore[arg-type]
+    # In another thread, because Ctrl-C in a constructor leaves a cluster that cannot be closed.
+    with ThreadPoolExecutor(1) as thread:
+        starting = thread.submit(start_quietly)
+        try:
+            yield starting.result()
+        finally:
+            if starting.exception() is None:
+                starting.result().close()
 
 
 class _DashboardLoader:
-    """An HTTP application with no pages, which mounts the dashboard when it is asked for one."""
+    """Mounts the dashboard at its first visit: importing Bokeh takes as long as a small run."""
 
     app_paths = ()
 
