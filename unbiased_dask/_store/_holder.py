@@ -42,8 +42,8 @@ class Holder:
         try:
             record = json.loads(data or b"")
             values = {field.name: record[field.name] for field in fields(cls)}
-            numbers = {"pid": abs(int(record["pid"])), "process_age": float(record["process_age"])}
-            return cls(**values | numbers)
+            values.update(pid=abs(int(record["pid"])), process_age=float(record["process_age"]))
+            return cls(**values)
         except (ValueError, KeyError, TypeError):
             return None
 

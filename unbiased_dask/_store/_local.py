@@ -164,7 +164,7 @@ class _FileLock(Lock):
         if self in _held:
             with suppress(OSError):
                 self._file.truncate(0)
-                # A child between fork and exec still shares the open file, so closing is not enough.
+                # Closing is not enough: a child between fork and exec shares the open file.
                 fcntl.flock(self._file, fcntl.LOCK_UN)
             self.forget()
 

@@ -140,7 +140,11 @@ def _verified(attributes: dict[str, Any]) -> Manifest | None:
         header = {key: attributes[key] for key in ("format", "format_version")}
         if attributes["checksum"] != _checksum(header | values):
             return None
-        return Manifest(**values | {"layout": Layout(**values["layout"])})
+        layout = values["layout"] = Layout(**values["layout"])
+        # These names become paths, and a repair must not write outside the store.
+        if any(axis["name"] not in ARRAY_NAMES for axis in layout.axes):
+            return None
+        return Manifest(**values)
     except (KeyError, TypeError):
         return None
 

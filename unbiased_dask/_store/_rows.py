@@ -63,7 +63,7 @@ def check_values(columns: Columns, salt: int) -> NDArray[np.uint64]:
         words = (column[:, None] if column.ndim == 1 else column).view(np.uint64)
         positions = np.arange(position, position + words.shape[1], dtype=np.uint64)
         position += words.shape[1]
-        z = words + positions * np.uint64(0x9E3779B97F4A7C15)
+        z: np.ndarray = words + positions * np.uint64(0x9E3779B97F4A7C15)
         z ^= z >> np.uint64(30)
         z *= np.uint64(0xBF58476D1CE4E5B9)
         z ^= z >> np.uint64(27)

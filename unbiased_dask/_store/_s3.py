@@ -17,8 +17,9 @@ from ._lease import LeasedFiles, LockState
 
 ATTEMPTS = 3
 SILENCE_SECONDS = 10.0
-# A server that stops reading, or trickles, trips no socket timeout.
-_SLOWEST_BYTES_PER_SECOND = 50_000
+# A server that never accepts an upload trips no socket timeout, so each batch has a deadline.
+_SLOWEST_BYTES_PER_SECOND = 250_000
+_LARGEST_DOWNLOAD = 2**26
 _AT_ONCE = 10
 _LOST_RACE = {"PreconditionFailed", "ConditionalRequestConflict", "NoSuchKey"}
 
@@ -41,7 +42,7 @@ class S3Files(LeasedFiles):
         self._fs = _file_system(repr(settings))
 
     def read_many(self, keys: Sequence[str]) -> list[bytes | None]:
-        return [data for data, _ in self._run([self._get(key) for key in keys])]
+        return [data for data, _ in self._run([self._get(key) for key in keys], _LARGEST_DOWNLOAD)]
 
     def write(self, items: Iterable[tuple[str, bytes]], durable: bool = True) -> None:
         remaining = iter(items)
@@ -116,7 +117,7 @@ class S3Files(LeasedFiles):
         finally:
             reply["Body"].close()
 
-    def _run(self, requests: list[Coroutine[Any, Any, Any]], size: int = 2**22) -> list[Any]:
+    def _run(self, requests: list[Coroutine[Any, Any, Any]], size: int = 0) -> list[Any]:
         seconds = (ATTEMPTS + 1) * SILENCE_SECONDS + size / _SLOWEST_BYTES_PER_SECOND
 
         async def together() -> list[Any]:
