@@ -82,7 +82,7 @@ class Clock:
         shifted = instants - (self.month_offset or 0)
         months = _month_of(shifted)
         first = _first_of(months)
-        return months + (shifted - first) / (_first_of(months + 1) - first)
+        return (shifted - first) / (_first_of(months + 1) - first) + months.astype(np.float64)
 
 
 def _month_of(instants: Integers) -> Integers:

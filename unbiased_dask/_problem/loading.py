@@ -11,12 +11,12 @@ from .._errors import InputError
 from .drifts import BUILT_IN
 from .functions import load_function
 from .models import LinearModel, Model, NonlinearModel
-from .observations import Observations
+from .observations import KINDS, Observations
 from .presets import PRESETS, recipe
 from .problem import Problem
 from .reading.files import read_bytes, read_matrix, read_table
 from .reading.text import to_utf8
-from .refusals import located, show, suggest
+from .refusals import choose, located, show, suggest
 
 if TYPE_CHECKING:
     from .schema import ModelSection, ObservationsSection
@@ -79,6 +79,8 @@ def _toml_cure(text: str, error: Exception) -> str:
     line = text.split("\n")[int(place[1]) - 1] if place else ""
     if re.search("[\u2018\u2019\u201c\u201d]", line):
         return "use straight quotation marks"
+    if "\N{NO-BREAK SPACE}" in line:
+        return "replace the no-break space in that line by a plain one"
     if "\\" in line:
         return "write a path with forward slashes"
     if "overwrite" in str(error) or "twice" in str(error):
@@ -112,7 +114,7 @@ def _matrix(field: str, value: Any, folder: Path) -> Any:
 def _model(section: "ModelSection", folder: Path) -> Model:
     if (section.A is None) == (section.drift is None):
         raise InputError("[model] needs either A, for a linear model, or drift; give exactly one.")
-    shared = {
+    shared: dict[str, Any] = {
         field: _matrix(field, getattr(section, field), folder)
         for field in ("C", "R1", "R2", "m0", "P0", "localisation")
     } | {"state_names": section.state_names, "inflation": section.inflation}
@@ -125,7 +127,7 @@ def _model(section: "ModelSection", folder: Path) -> Model:
 
 
 def _observations(section: "ObservationsSection", folder: Path) -> Observations:
-    options = dict(section)
+    options: dict[str, Any] = dict(section) | {"kind": choose("kind", section.kind, KINDS)}
     file = options.pop("file")
     reading = {key: options.pop(key) for key in ("decimal", "encoding", "sheet")}
     with located(file):

@@ -1,7 +1,7 @@
 """Turn what a user wrote for a number, a matrix or a covariance into a checked array."""
 
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,7 +15,11 @@ _SINGULAR = 1e-12
 
 
 def as_number(field: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < 1e308:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Real)
+        or not abs(cast(float, value)) < 1e308
+    ):
         raise InputError(f"{field} is {show(value)}; give a finite number.")
     return float(value)
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -73,19 +74,20 @@ class Observations:
             raise InputError(f"day_first is {show(day_first)}; give true or false.")
         self._day_first = day_first
 
-        table = _as_table(times, values, time_column)
         if values is not None and time_column is not None:
             raise InputError("time_column applies to one table; leave it out when giving values.")
-        time, sensors = choose_columns(table, time_column, columns)
-        self.sensor_names = tuple(c.name or f"y{i}" for i, c in enumerate(sensors, 1))
-        stamps, readings = self._read(table, time, sensors, time_unit, missing)
-        stamps, readings = put_in_order(time, stamps, readings, repeated)
-        if self.clock is None:
-            rows, begin = stamps, self._start(stamps, start)
-        else:
-            self.clock = self.clock.starting(self._first_instant(self.clock, stamps, start))
-            rows, begin = self.clock.times(stamps), 0.0
-        self._set_intervals(begin, rows, readings)
+        with located(str(times)) if isinstance(times, str | os.PathLike) else nullcontext():
+            table = _as_table(times, values, time_column)
+            time, sensors = choose_columns(table, time_column, columns)
+            self.sensor_names = tuple(c.name or f"y{i}" for i, c in enumerate(sensors, 1))
+            stamps, readings = self._read(table, time, sensors, time_unit, missing)
+            stamps, readings = put_in_order(time, stamps, readings, repeated)
+            if self.clock is None:
+                rows, begin = stamps, self._start(stamps, start)
+            else:
+                self.clock = self.clock.starting(self._first_instant(self.clock, stamps, start))
+                rows, begin = self.clock.times(stamps), 0.0
+            self._set_intervals(begin, rows, readings)
 
     def label(self, time: float) -> float | str:
         """A model time as the data wrote it: the number itself, or an ISO date or timestamp."""
@@ -191,8 +193,7 @@ def _as_table(times: Any, values: Any, time_column: str | int | None) -> Table:
     if isinstance(times, Table):
         return times
     if isinstance(times, str | os.PathLike) and values is None:
-        with located(str(times)):
-            return read_table(Path(times).expanduser())
+        return read_table(Path(times).expanduser())
     if isinstance(values, str):
         raise InputError(f"values is {show(values)}; give numbers, and the kind as kind=.")
     return Table(object_columns(times, values, time_column))

@@ -49,6 +49,12 @@ class Problem:
                 f"C has {len(model.C)} row(s); choose the sensors with columns, or give C one "
                 "row for each, as in C = [[1, 0]]."
             )
+        shuffled = sensors != model.state_names and sorted(sensors) == sorted(model.state_names)
+        if shuffled and np.array_equal(model.C, np.eye(model.dim)):
+            raise InputError(
+                f"the sensors {listing(sensors)} are not in the order of the state_names that C "
+                "gives them; reorder them with columns."
+            )
         self.model = model
         self.observations = observations
         self.name: str | None = None

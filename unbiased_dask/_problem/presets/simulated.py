@@ -57,7 +57,7 @@ def _linear(
         "m0": np.full(blocks * size, 6.0),
         "P0": 1.0,
     }
-    times = np.arange(rows + 1) * spacing
+    times = np.arange(rows + 1, dtype=np.float64) * spacing
     truth = (times, states.reshape(rows + 1, -1))
     return Recipe(description, model, "path", times, path, truth=truth)
 
@@ -114,8 +114,8 @@ def _nonlinear(
     values = (averages + np.sqrt(R2 / spacing) * _normals(random, rows, dim)).round(4)
     model = {"drift": drift, "parameters": dict(parameters), "C": 1.0, "R1": R1, "R2": R2}
     model |= {"m0": m0, "P0": P0, **options}
-    times = np.arange(rows + 1) * spacing
-    wanted = np.arange(1, targets + 1) * (horizon / targets)
+    times = np.arange(rows + 1, dtype=np.float64) * spacing
+    wanted = np.arange(1, targets + 1, dtype=np.float64) * (horizon / targets)
     truth = (times, states[::substeps])
     return Recipe(description, model, "samples", times[1:], values, wanted, truth)
 

@@ -26,7 +26,7 @@ _COMMENTS = {
     "P0": "The covariance of the state at the start. It may be singular or zero.",
     "state_names": "Labels for the output.",
     "localisation": "A Gaspari-Cohn radius in components, or a taper matrix. It changes the limit.",
-    "inflation": "The rate per unit time at which the covariance is inflated. It changes the limit.",
+    "inflation": "The covariance's rate of inflation per unit time. It changes the limit.",
 }
 
 _OBSERVATIONS = """\

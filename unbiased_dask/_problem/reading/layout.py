@@ -11,7 +11,7 @@ from ..._errors import InputError
 from ..refusals import MAX_CELLS, MAX_ROWS, check_limit
 from .dates import match_date
 from .numbers import GAPS, is_number
-from .table import TEXT, Column
+from .table import TEXT, Column, names_time
 
 Row = tuple[int, list[str]]
 """A line number and that line's cells."""
@@ -84,12 +84,11 @@ def _first_data_row(head: list[Row]) -> int:
 
     def is_damaged(index: int) -> bool:
         cell, cells = leading(index), rest(index)
-        # A data frame's default header is ",0,1,2".
-        if not cell and cells == [str(i) for i in range(len(cells))]:
+        if not cells or not all(is_value(c) or c.lower() in GAPS for c in cells):
             return False
-        if not cells or not all(map(is_value, cells)):
-            return False
-        return cell.lower() in GAPS or sum(map(str.isdigit, cell)) > sum(map(str.isalpha, cell))
+        # Sensors may be named by numbers: "time,400,500", or a data frame's ",0,1,2".
+        numbered = not cell and cells == [str(i) for i in range(len(cells))]
+        return not (numbered or names_time(cell))
 
     keyed = [index for index in range(len(head)) if is_value(leading(index))]
     # A title can start with a date, so look for a row that goes on with numbers or gaps.

@@ -143,7 +143,7 @@ def _decimal_mark(columns: Sequence[Column], separator: str | None) -> str:
                 cell = column.cells[index]
                 if _NUMBER[mark].fullmatch(cell):
                     if not _NUMBER[other].fullmatch(cell):
-                        proofs[mark] = column.where(index)
+                        proofs[mark] = column.where(int(index))
                         break
                     doubts.setdefault(mark, (column, int(index)))
     if len(proofs) == 2:

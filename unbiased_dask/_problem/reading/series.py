@@ -1,6 +1,5 @@
 """Choose the time and sensor columns of a table, read them, and put the rows in order."""
 
-import re
 import unicodedata
 from collections.abc import Sequence
 from typing import Any
@@ -13,11 +12,9 @@ from ..._types import Array
 from ..refusals import MAX_SENSORS, check_limit, listing, show, suggest
 from .dates import match_date
 from .numbers import GAPS, is_number
-from .table import TEXT, Column, Table
+from .table import TEXT, Column, Table, names_time
 
 REPEATED = ("first", "last", "mean", "sum")
-_TIME = re.compile(r"(time|date|datetime|timestamp|date[ _]time)\b.*")
-_TIME_IF_FIRST = re.compile(r"(t|(year|month|week|day|hour|minute|second|step)s?)\b.*")
 
 
 def choose_columns(
@@ -30,6 +27,13 @@ def choose_columns(
         sensors = [column for column in table.columns if column is not time]
         if sensors and sensors[0] is table.columns[0] and not sensors[0].name and time.name:
             del sensors[0]  # the row numbers that a data frame puts first
+        names = [_fold(column.name) for column in sensors]
+        usual = [f"y{i + 1}" for i in range(len(names))]
+        if names != usual and sorted(names) == sorted(usual):
+            raise InputError(
+                f"the sensors come in the order {listing(names)}; list them with columns in the "
+                "order of the rows of C."
+            )
     else:
         wanted = [columns] if np.ndim(columns) == 0 else list(columns)
         sensors = [_find(table.columns, "columns", name) for name in wanted]
@@ -61,8 +65,8 @@ def as_dates(column: Column, time_unit: str | None) -> Column | None:
         if match_date(first) is None:
             raise column.refuse(
                 0,
-                "which is neither a number nor a date such as 2024-01-31; correct it, or name "
-                "the column of times with time_column",
+                "which is neither a number nor a date such as 2024-01-31; correct it, start "
+                "the line with # if it is no data, or name the column of times with time_column",
             )
         return column
     if not all(map(match_date, column.cells)):
@@ -123,27 +127,28 @@ def _fold(name: str) -> str:
 
 def _default_time(columns: Sequence[Column]) -> Column:
     """The first column, unless its name is not a time's and another's clearly is."""
-    names = [_fold(column.name) for column in columns]
-    if _TIME.fullmatch(names[0]) or _TIME_IF_FIRST.fullmatch(names[0]):
-        return columns[0]
-    if not names[0] and any(names) and _counts_rows(columns[0]):
-        for name, column in zip(names[1:], columns[1:], strict=True):
-            if _TIME.fullmatch(name) or column.cells.dtype.kind == "M":
-                return column
-        if len(columns) > 2:
-            if _TIME_IF_FIRST.fullmatch(names[1]):
-                return columns[1]
+    first, *others = columns
+    if names_time(first.name):
+        return first
+    named = [column for column in others if names_time(column.name, surely=True)]
+    if not first.name and any(column.name for column in others) and _is_integer(first):
+        # A data frame's index, which may hold times or may only number the rows.
+        dated = [column for column in others if column.cells.dtype.kind == "M"]
+        if named or dated:
+            return (named or dated)[0]
+        if len(others) > 1 and names_time(others[0].name):
+            return others[0]
+        if len(others) > 1 and int(first.cells[0]) <= 1:
             raise InputError(
-                f"the first column has no name and may only number the rows; name the column of "
-                f"times with time_column (the others are {listing(c.name for c in columns[1:])})."
+                "the first column has no name and may only number the rows; name the column of "
+                f"times with time_column (the others are {listing(c.name for c in others)})."
             )
-    named = [column for name, column in zip(names, columns, strict=True) if _TIME.fullmatch(name)]
-    return named[0] if len(named) == 1 else columns[0]
+    return named[0] if len(named) == 1 else first
 
 
-def _counts_rows(column: Column) -> bool:
+def _is_integer(column: Column) -> bool:
     if column.is_text:
-        return bool(np.strings.isdigit(column.cells).all())
+        return bool(np.strings.isdecimal(column.cells).all())
     return column.cells.dtype.kind in "iu"
 
 

@@ -1,5 +1,6 @@
 """Columns of cells that remember where they came from, so that a refusal can point at one."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,8 @@ from ..._types import Integers
 from ..refusals import show
 
 TEXT = np.dtypes.StringDType()
+_SURELY_TIME = re.compile(r"(time|date|datetime|timestamp|date[ _]time)\b.*", re.IGNORECASE)
+_MAYBE_TIME = re.compile(r"(t|(year|month|week|day|hour|minute|second|step)s?)\b.*", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,11 @@ class Table:
     columns: list[Column]
     separator: str | None = None
     decimal: str | None = None
+
+
+def names_time(name: str, *, surely: bool = False) -> bool:
+    """Whether this is a usual name for times. "T" or "days" could also be a sensor's."""
+    return bool(_SURELY_TIME.fullmatch(name) or (not surely and _MAYBE_TIME.fullmatch(name)))
 
 
 def cell_text(value: Any) -> str:

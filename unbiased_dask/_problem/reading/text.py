@@ -17,7 +17,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_COMMENT = re.compile(r"\s*#(?!N/A)", re.IGNORECASE)
+# A spreadsheet's errors start with # too, and a row that holds one must not vanish.
+_COMMENT = re.compile(r"\s*#(?!N/A|NV\b|[A-Z/0]+[!?]|#{2,}[,;\t])")
 # A time of day stays with the date before it.
 _WORD = re.compile(r'"([^"]*)"|([^ \t\n]+(?: \d\d?:\d\d[^ \t\n]*(?: [AaPp][Mm]\b)?)?)')
 
@@ -36,11 +37,18 @@ def to_utf8(data: bytes, encoding: str | None = None) -> bytes:
         if chosen:
             raise InputError(f"this is not {chosen} text; save it as UTF-8.") from None
         # Digits are the same in every code page, so a wrong guess can only garble a name.
-        text = data.decode("cp1252", errors="replace")
+        text = "".join(map(_decode_line, data.splitlines(keepends=True)))
     text = text.lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:
         raise InputError("this is not a text file; save it as CSV, .xlsx or .npy.")
     return text.replace("\r\n", "\n").replace("\r", "\n").encode()
+
+
+def _decode_line(line: bytes) -> str:
+    try:
+        return line.decode()
+    except UnicodeError:
+        return line.decode("cp1252", errors="replace")
 
 
 def split_text(data: bytes) -> tuple[Iterator[Row], list[Row], str]:

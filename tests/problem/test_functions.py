@@ -1,0 +1,136 @@
+"""A user's drift and phi: checked at the door, known again by a store, and sent to workers."""
+
+import json
+import subprocess
+import sys
+import threading
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from unbiased_dask._problem import (
+    NonlinearModel,
+    Observations,
+    Problem,
+    dumps,
+    fingerprint,
+    from_record,
+    load_function,
+    to_record,
+)
+
+
+def problem(drift=lambda x, t: -x, m0=(5, 5), **options):
+    model = NonlinearModel(drift, 1, 1, 1, m0, 1)
+    return Problem(model, Observations([1, 10], np.ones((2, 2)), start=0), **options)
+
+
+@pytest.mark.parametrize(
+    ("drift", "words"),
+    [
+        (lambda x, t: 1 / 0, ["ZeroDivisionError"]),
+        (lambda x: x, ["drift(x, t)", "TypeError"]),
+        (lambda x, t: np.array([x[1], -x[0]]), ["returned shape (2, 2)"]),
+        (lambda x, t: None, ["returned None"]),
+        (lambda x, t: np.log(-x), ["NaN"]),
+        (lambda x, t: x * np.sqrt(5 - t), ["NaN", "t = 10"]),
+        (lambda x, t: np.negative(x, out=x), ["in place"]),
+        (lambda x, t: np.random.default_rng().random(x.shape), ["randomness"]),
+        (lambda x, t: np.roll(x, 1), ["axis=1"]),
+    ],
+)
+def test_faulty_drifts(drift, words, refused):
+    refused(lambda: problem(drift), *words)
+
+
+def test_faulty_phi(refused):
+    refused(lambda: problem(quantity=lambda x: x.sum(axis=0)), "phi(x) returned shape (2,)")
+
+
+def test_a_function_need_not_be_finite_far_from_the_prior():
+    original = problem(quantity=np.log)
+    assert np.isnan(original.probes["phi"].outputs).any()
+    assert from_record(*to_record(original), phi=np.log).missing_functions == ("drift",)
+
+
+def test_a_record_without_its_functions(refused):
+    original = problem(quantity=lambda x: x[:, [0, 0, 1]] ** 2, times=[1, 2])
+    meta, arrays = to_record(original)
+    copy = from_record(json.loads(json.dumps(meta, allow_nan=False)), arrays)
+    assert copy.missing_functions == ("drift", "phi")
+    assert (copy.value_shape, fingerprint(copy)) == ((2, 3), fingerprint(original))
+    refused(lambda: copy.model.evaluate_drift(np.ones((1, 2)), 0), "drift", "again")
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        lambda x, t: -x * (1 + 1e-6),
+        lambda x, t: -x + (4 < t < 6),
+        lambda x, t: -np.abs(x),
+        lambda x, t: -np.minimum(x, 25),
+    ],
+)
+def test_another_function_is_told_apart(other, refused):
+    record = to_record(problem())
+    assert not from_record(*record, drift=lambda y, s: y / 3 * -3).missing_functions
+    refused(lambda: from_record(*record, drift=other), "original function")
+    assert fingerprint(problem(other)) != fingerprint(problem())
+
+
+def test_loading_refusals(write, tmp_path, refused):
+    write("model.py", "def drift(x, t): return x")
+    write("broken.py", "def drift(:")
+    refused(lambda: load_function("model.py", tmp_path), "model.py:name")
+    refused(lambda: load_function("model.py:drfit", tmp_path), "did you mean 'drift'")
+    refused(lambda: load_function("broken.py:drift", tmp_path), "SyntaxError", "line 1")
+    refused(lambda: load_function("absent.py:drift", tmp_path), "absent.py", "no such file")
+
+
+def test_what_cannot_be_pickled_is_refused(refused):
+    lock = threading.Lock()
+    refused(lambda: dumps(problem(lambda x, t: x * lock.locked())), "cannot be sent")
+
+
+MODEL = """
+import numba, neighbour
+def plain(x, t): return neighbour.double(x)
+@numba.njit
+def half(x): return x / 2
+@numba.njit(cache=True)
+def compiled(x, t): return half(4 * x)
+"""
+SEND = """
+import pickle, sys, cloudpickle
+from unbiased_dask._problem import *
+def problem(drift):
+    return Problem(NonlinearModel(drift, 1, 1, 1, 0, 1), Observations([1, 2], [0, 0]))
+# The second load of the compiled drift finds Numba's cache.
+loaded = [load_function(f"model.py:{name}") for name in ("plain", "compiled", "compiled")]
+payloads = [cloudpickle.dumps(problem(drift)) for drift in loaded]
+import model
+payloads += [dumps(problem(f)) for f in (model.plain, model.compiled, lambda x, t: 2 * x)]
+assert not cloudpickle.list_registry_pickle_by_value()
+sys.stdout.buffer.write(pickle.dumps(payloads))
+"""
+RECEIVE = """
+import pickle, sys, numpy
+models = [pickle.loads(payload).model for payload in pickle.load(sys.stdin.buffer)]
+print([model.evaluate_drift(numpy.ones((1, 1)), 0.0).item() for model in models])
+"""
+
+
+def test_functions_reach_a_process_that_lacks_their_files(write, tmp_path):
+    def run(code, data=None):
+        done = subprocess.run(
+            [sys.executable, "-B", "-c", code], cwd=tmp_path, input=data, capture_output=True
+        )
+        assert done.returncode == 0, done.stderr.decode()
+        return done.stdout
+
+    files = [write("model.py", MODEL), write("neighbour.py", "def double(x): return 2 * x")]
+    payloads = run(SEND)
+    for file in files:
+        file.unlink()
+    assert_array_equal(json.loads(run(RECEIVE, payloads)), [2] * 6)

@@ -1,0 +1,176 @@
+"""The problem file, the presets, and the record that a store keeps."""
+
+import json
+import re
+import subprocess
+import sys
+import tomllib
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from unbiased_dask._problem import (
+    PRESETS,
+    fingerprint,
+    from_record,
+    load_problem,
+    simulated_truth,
+    to_record,
+    write_preset,
+)
+from unbiased_dask._problem.schema import validate
+
+FILE = """
+[model]
+A = [[-0.5, 0.8], [-0.6, -0.3]]
+C = "C.csv"
+R1 = "R1.csv"
+R2 = 0.25
+m0 = [6, 6]
+P0 = 1
+state_names = ["=1+1", "<b>"]
+
+[observations]
+file = "y.csv"
+kind = "samples"
+time_unit = "week"
+start = 2024-01-01
+columns = ["flow"]
+missing = -999
+
+[target]
+times = [2024-01-08, "2024-01-29"]
+"""
+
+
+@pytest.fixture
+def load(write):
+    write("C.csv", "1,0\n")
+    write("R1.csv", "0.6\n0.4\n")
+    write("y.csv", "note;date;flow\nwet;15.01.2024;-999\n;08.01.2024;1,5\n")
+    write("model.py", "def drift(x, t): return -x\ndef phi(x): return x[:, 0]")
+    return lambda old="", new="": load_problem(write("p.toml", FILE.replace(old, new)))
+
+
+def assert_same(first, second):
+    (meta, arrays), (other_meta, other_arrays) = to_record(first), to_record(second)
+    assert meta | {"name": None} == other_meta | {"name": None}
+    assert {k: (a.shape, a.tobytes()) for k, a in arrays.items()} == {
+        k: (a.shape, a.tobytes()) for k, a in other_arrays.items()
+    }
+
+
+def test_a_full_file(load):
+    problem = load()
+    assert problem.name.endswith("p.toml")
+    assert problem.component_names == ("=1+1", "<b>")
+    assert problem.time_labels == ["2024-01-08", "2024-01-29"]
+    assert_array_equal(problem.output_times, [1, 4])
+    assert_array_equal(problem.observations.rates, [[1.5], [np.nan]])
+    assert_array_equal(problem.model.R1, np.diag([0.6, 0.4]))
+    assert_same(problem, load("R2 =", "r2 ="))
+
+
+def test_functions_in_a_file_are_recorded_by_their_source(load):
+    problem = load("[target]", '[target]\nquantity = "model.py:phi"')
+    assert to_record(problem)[0]["functions"] == {"phi": "model.py:phi"}
+    problem = load("A = [[-0.5, 0.8], [-0.6, -0.3]]", 'drift = "model.py:drift"')
+    assert_array_equal(problem.model.evaluate_drift(np.ones((1, 2)), 0), [[-1, -1]])
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("kind", "kinds", ["[observations]", "did you mean 'kind'"]),
+        ("[target]", "[targets]", ["did you mean 'target'"]),
+        ("[target]", "", ["move it under [target]"]),
+        ("P0 = 1", "", ["[model] lacks P0"]),
+        ("P0 = 1", "P0 = 1,5", ["not valid TOML", "line 8"]),
+        ("P0 = 1", 'P0 = "1"', ["without quotes"]),
+        ("P0 = 1", "P0 = true", ["P0 is True"]),
+        ("P0 = 1", 'P0 = 1\ndrift = "lorenz63"', ["exactly one"]),
+        ('"y.csv"', "3", ["file in [observations]"]),
+        ('"y.csv"', '"z.csv"', ["z.csv", "no such file"]),
+        ('"C.csv"', '"y.csv"', ["C = 'y.csv'", "row 2"]),
+        ('["flow"]', '["flwo"]', ["y.csv", "did you mean 'flow'"]),
+        ('2024-01-08, "2024-01-29"', "1e30", ["calendar"]),
+    ],
+)
+def test_refusals_name_the_file(load, old, new, words, refused):
+    refused(lambda: load(old, new), "p.toml", *words)
+
+
+def test_an_unknown_preset(refused):
+    refused(lambda: load_problem("lorenz-63"), "did you mean 'lorenz63'")
+
+
+def test_a_record_round_trips_with_its_dates(load, refused):
+    problem = load("P0 = 1", "P0 = 1\nlocalisation = 1\ninflation = 0.1")
+    meta, arrays = to_record(problem)
+    copy = from_record(json.loads(json.dumps(meta, allow_nan=False)), arrays)
+    assert_same(problem, copy)
+    assert (copy.name, copy.time_labels) == (problem.name, problem.time_labels)
+    refused(lambda: from_record(meta | {"layout": 2}, arrays), "upgrade")
+    refused(lambda: from_record(meta, {}), "damaged")
+    refused(lambda: from_record(meta, arrays, phi=np.sin), "leave phi out")
+
+
+def test_the_fingerprint_follows_the_answer_and_not_the_labels(load):
+    assert fingerprint(load("<b>", "speed")) == fingerprint(load())
+    changes = [
+        ("", ""),
+        ("0.25", "0.26"),
+        ("-999", "-998"),
+        ("01-29", "01-30"),
+        ("P0 = 1", "P0 = 1\ninflation = 0.1"),
+        ("P0 = 1", "P0 = 1\nlocalisation = 1"),
+        ("[target]", '[target]\nquantity = "variance"'),
+    ]
+    assert len({fingerprint(load(*change)) for change in changes}) == len(changes)
+
+
+@pytest.mark.parametrize("name", PRESETS)
+def test_a_written_preset_is_the_same_problem(name, tmp_path, refused):
+    assert_same(load_problem(write_preset(name, tmp_path / "new")), load_problem(name))
+    refused(lambda: write_preset("nile", tmp_path / "new"), "exists already")
+
+
+def test_the_keys_shown_in_comments_are_real(tmp_path):
+    text = write_preset("nile", tmp_path).read_text()
+    assert "Cobb 1978" in text
+    document = validate(tomllib.loads(re.sub(r"(?m)^# (?=\w+ = )", "", text)))
+    assert None not in dict(document.observations).values()
+
+
+FINGERPRINTS = {
+    "ou2-long": "1efe5bf1f59c63fa",
+    "ou500": "6bba22729f23c601",
+    "lorenz63": "f4d0347565fee071",
+    "double-well": "d5fa61d1619257dd",
+    "lorenz96": "4274e949d3d2ca6d",
+}
+
+
+@pytest.mark.parametrize("name", FINGERPRINTS)
+def test_simulated_data_never_change(name):
+    assert fingerprint(load_problem(name))[:16] == FINGERPRINTS[name]
+
+
+@pytest.mark.parametrize("name", FINGERPRINTS)
+def test_simulated_data_are_the_truth_plus_the_stated_noise(name):
+    problem = load_problem(name)
+    times, states = simulated_truth(name)
+    assert_array_equal(times, problem.observations.edges)
+    errors = problem.observations.rates - (states[1:] + states[:-1]) / 2 @ problem.model.C.T
+    ratio = np.mean(errors**2 * np.diff(times)[:, None] / np.diag(problem.model.R2))
+    assert abs(ratio - 1) < 4 * np.sqrt(4 / errors.size)
+
+
+def test_presets_load_without_the_heavy_packages():
+    code = (
+        "import sys; from unbiased_dask._problem import load_problem; load_problem('nile');"
+        "print(*sys.modules)"
+    )
+    modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not {"numba", "dask", "zarr", "scipy", "pandas", "pydantic", "openpyxl"} & set(modules)
