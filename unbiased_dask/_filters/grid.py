@@ -1,0 +1,44 @@
+"""The time steps of each level."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from unbiased_dask._types import Array, Integers
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Each output time ends a segment of equal steps, so every level lands on every output.
+
+    At the base level a segment takes the fewest steps that are no longer than 2^-base_level.
+    Each finer level halves them.
+    """
+
+    times: Array
+    base_level: int
+
+    @cached_property
+    def _base_steps(self) -> Array:
+        # The allowance keeps a length that is a whole number of steps, but for rounding, at that.
+        lengths = np.diff(self.times, prepend=0.0)
+        return np.ceil(np.ldexp(lengths, self.base_level) * (1 - 1e-9))
+
+    @cached_property
+    def base_total(self) -> float:
+        return float(self._base_steps.sum())
+
+    def steps(self, level: int) -> Integers:
+        """Per segment."""
+        return self._base_steps.astype(np.int64) << (level - self.base_level)
+
+    def total(self, level: int | Integers) -> Array:
+        """Over the whole horizon."""
+        return np.ldexp(self.base_total, np.subtract(level, self.base_level))
+
+    def first_level_within(self, step: float) -> int:
+        """The first level, from the base on, whose average step is no longer than `step`."""
+        base_step = self.times[-1] / self.base_total
+        return self.base_level + max(0, math.ceil(math.log2(base_step / step) - 1e-9))

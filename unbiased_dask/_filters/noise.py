@@ -1,0 +1,126 @@
+"""Standard normals, sixteen at a time.
+
+A stream is eight lanes of xoshiro256++ (Blackman and Vigna). Each lane starts from one output of
+Philox4x64-10 (Salmon et al.) at the counter (index, stream, block, lane). Philox is a bijection of
+its counter, so no two lanes of a run start alike, and with a period of 2^256 - 1 they do not meet.
+The Box-Muller transform uses series that are exact to rounding, and reaches 8.49 sigma.
+"""
+
+import math
+
+import numpy as np
+
+from unbiased_dask._filters.simd import (
+    LANES,
+    Pointer,
+    Vector,
+    as_floats,
+    as_pointer_to,
+    as_words,
+    compiled,
+    fma,
+    high_product,
+    inlined,
+    load,
+    splat,
+    sqrt,
+    store,
+)
+
+_PHILOX_MULTIPLIERS = (np.uint64(0xD2E7470EE14C6C93), np.uint64(0xCA5A826395121157))
+_PHILOX_KEY_STEPS = (np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBB67AE8584CAA73B))
+
+_ONE = 0x3FF0000000000000  # the bits of 1.0
+_ROOT_HALF = 0x3FE6A09E667F3BCD  # of sqrt(1/2)
+_TWO_TO_52 = 0x4330000000000000  # of 2^52
+_MANTISSA = (1 << 52) - 1
+
+# Highest power first. -2 log m = s * series(s^2) with s = (m - 1) / (m + 1), and
+# sin(q * pi / 2) = q * series(q^2), cos(q * pi / 2) = series(q^2) for |q| <= 1/2.
+_LOG = tuple(-4 / (2 * k + 1) for k in reversed(range(10)))
+_TAYLOR = [(-1) ** (n // 2) * (math.pi / 2) ** n / math.factorial(n) for n in range(17)]
+_SINE = tuple(_TAYLOR[15::-2])
+_COSINE = tuple(_TAYLOR[16::-2])
+_MINUS_LOG_4 = -math.log(4)
+
+
+@compiled
+def seed(state: Pointer, key: tuple, index: int, stream: int, block: int) -> None:
+    """Start the stream of one filter."""
+    words = as_pointer_to(np.uint64, state)
+    for lane in range(LANES):
+        a, b, c, d = np.uint64(index), np.uint64(stream), np.uint64(block), np.uint64(lane)
+        key0, key1 = key
+        for _ in range(10):
+            a, b, c, d = (
+                high_product(_PHILOX_MULTIPLIERS[1], c) ^ b ^ key0,
+                _PHILOX_MULTIPLIERS[1] * c,
+                high_product(_PHILOX_MULTIPLIERS[0], a) ^ d ^ key1,
+                _PHILOX_MULTIPLIERS[0] * a,
+            )
+            key0 += _PHILOX_KEY_STEPS[0]
+            key1 += _PHILOX_KEY_STEPS[1]
+        words[lane] = a
+        words[LANES + lane] = b
+        words[2 * LANES + lane] = c
+        words[3 * LANES + lane] = d
+
+
+@inlined
+def _next(a: Vector, b: Vector, c: Vector, d: Vector) -> tuple:
+    """One step of xoshiro256++: the output, then the new state."""
+    both = a + d
+    output = ((both << 23) | (both >> 41)) + a
+    c, d = c ^ a, d ^ b
+    return output, a ^ d, b ^ c, c ^ (b << 17), (d << 45) | (d >> 19)
+
+
+@inlined
+def _series(coefficients: tuple, x: Vector) -> Vector:
+    value = splat(coefficients[0])
+    for coefficient in coefficients[1:]:
+        value = fma(value, x, coefficient)
+    return value
+
+
+@inlined
+def _radius(bits: Vector) -> Vector:
+    """sqrt(-2 log u), for u uniform on (0, 1] with 52 random bits."""
+    uniform = 2.0 - as_floats((bits >> 12) | _ONE)
+    # Split u into 2^exponent * m with m in [sqrt(1/2), sqrt(2)).
+    shifted = as_words(uniform) + (_ONE - _ROOT_HALF)
+    exponent = as_floats((shifted >> 52) | _TWO_TO_52) - (2.0**52 + 1023)
+    m = as_floats((shifted & _MANTISSA) + _ROOT_HALF)
+    s = (m - 1.0) / (m + 1.0)
+    return sqrt(fma(s, _series(_LOG, s * s), exponent * _MINUS_LOG_4))
+
+
+@inlined
+def _on_circle(radius: Vector, bits: Vector) -> tuple:
+    """A uniform point on a circle: 52 bits pick half the angle, and one more picks the side."""
+    quarter_turns = as_floats((bits >> 12) | _ONE) - 1.5
+    square = quarter_turns * quarter_turns
+    sine = quarter_turns * _series(_SINE, square)
+    signed = as_floats(as_words(radius) ^ (bits << 63))
+    twice = signed * (sine + sine)
+    return signed - twice * sine, twice * _series(_COSINE, square)
+
+
+@compiled
+def fill_normals(state: Pointer, out: Pointer, count: int) -> None:
+    """Write `count` normals, rounded up to a multiple of 2 * LANES."""
+    a, b = as_words(load(state, 0)), as_words(load(state, LANES))
+    c, d = as_words(load(state, 2 * LANES)), as_words(load(state, 3 * LANES))
+    # Two short loops keep more iterations in flight than one long chain of dependent operations.
+    for i in range(0, count, 2 * LANES):
+        bits, a, b, c, d = _next(a, b, c, d)
+        store(out, i, _radius(bits))
+    for i in range(0, count, 2 * LANES):
+        bits, a, b, c, d = _next(a, b, c, d)
+        x, y = _on_circle(load(out, i), bits)
+        store(out, i, x)
+        store(out, i + LANES, y)
+    store(state, 0, as_floats(a))
+    store(state, LANES, as_floats(b))
+    store(state, 2 * LANES, as_floats(c))
+    store(state, 3 * LANES, as_floats(d))

@@ -1,0 +1,242 @@
+"""Eight-lane vectors and raw pointers for Numba.
+
+The kernels spell out their vectors instead of hoping for the auto-vectoriser. That needs no
+fast-math flags, and it fixes the order of every sum, so results do not depend on the width of
+the processor's registers: LLVM splits a vector into as many registers as it takes.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from unbiased_dask._filters.workspace import LANES as LANES
+
+# Without the runtime there are no reference counts, and an allocation does not compile.
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cpython_wrapper": True}
+inlined = njit(forceinline=True, no_cfunc_wrapper=True, **_OPTIONS)
+compiled = njit(no_cfunc_wrapper=True, **_OPTIONS)
+
+Pointer = Any  # to float64, indexed as in C
+Vector = Any
+
+
+class _VectorType(types.Type):
+    def __init__(self, scalar: types.Type, element: ir.Type) -> None:
+        self.scalar = scalar
+        self.llvm = ir.VectorType(element, LANES)
+        super().__init__(f"{scalar}x{LANES}")
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: _VectorType) -> None:
+        super().__init__(manager, vector, vector.llvm)
+
+
+_FLOATS = _VectorType(types.float64, ir.DoubleType())
+_WORDS = _VectorType(types.uint64, ir.IntType(64))
+_INT32 = ir.IntType(32)
+
+
+def _vectors(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+    """The arguments as vectors of the result's type: a scalar is repeated in every lane."""
+    vector = signature.return_type
+    lanes = []
+    for kind, value in zip(signature.args, arguments, strict=True):
+        if kind != vector:
+            scalar = context.cast(builder, value, kind, vector.scalar)
+            first = builder.insert_element(vector.llvm(ir.Undefined), scalar, _INT32(0))
+            value = builder.shuffle_vector(first, first, ir.VectorType(_INT32, LANES)(None))
+        lanes.append(value)
+    return lanes
+
+
+def _define_operator(symbol: Callable[..., Any], vector: _VectorType, instruction: str) -> None:
+    @type_callable(symbol)
+    def typing(_: Any) -> Any:
+        return lambda left, right: vector if vector in (left, right) else None
+
+    @lower_builtin(symbol, vector, vector)
+    @lower_builtin(symbol, vector, types.Number)
+    @lower_builtin(symbol, types.Number, vector)
+    def lowering(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return getattr(builder, instruction)(*_vectors(context, builder, signature, arguments))
+
+
+_define_operator(operator.add, _FLOATS, "fadd")
+_define_operator(operator.sub, _FLOATS, "fsub")
+_define_operator(operator.mul, _FLOATS, "fmul")
+_define_operator(operator.truediv, _FLOATS, "fdiv")
+_define_operator(operator.add, _WORDS, "add")
+_define_operator(operator.and_, _WORDS, "and_")
+_define_operator(operator.or_, _WORDS, "or_")
+_define_operator(operator.xor, _WORDS, "xor")
+_define_operator(operator.lshift, _WORDS, "shl")
+_define_operator(operator.rshift, _WORDS, "lshr")
+
+
+def _llvm_call(name: str) -> Callable[..., Any]:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(_FLOATS.llvm, [_FLOATS.llvm] * len(arguments))
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64")
+        return builder.call(function, _vectors(context, builder, signature, arguments))
+
+    return generate
+
+
+@intrinsic
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """a * b + c, fused where the processor can."""
+    return _FLOATS(a, b, c), _llvm_call("fmuladd")
+
+
+@intrinsic
+def sqrt(_: Any, x: Any) -> Any:
+    return _FLOATS(x), _llvm_call("sqrt")
+
+
+@intrinsic
+def splat(_: Any, x: Any) -> Any:
+    """The number x in every lane."""
+    return _FLOATS(x), lambda *call: _vectors(*call)[0]
+
+
+def _bitcast(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
+
+
+@intrinsic
+def as_words(_: Any, x: Any) -> Any:
+    """The bits of floats, as unsigned integers."""
+    return _WORDS(x), _bitcast
+
+
+@intrinsic
+def as_floats(_: Any, x: Any) -> Any:
+    """The floats that have these bits."""
+    return _FLOATS(x), _bitcast
+
+
+@intrinsic
+def total(_: Any, x: Any) -> Any:
+    """The sum of the lanes, in a fixed order."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value, size = arguments[0], LANES
+        while size > 1:
+            size //= 2
+            low, high = (
+                builder.shuffle_vector(
+                    value, value, ir.VectorType(_INT32, size)(list(range(first, first + size)))
+                )
+                for first in (0, size)
+            )
+            value = builder.fadd(low, high)
+        return builder.extract_element(value, _INT32(0))
+
+    return types.float64(x), generate
+
+
+def _lanes_at(builder: Any, arguments: Any) -> Any:
+    return builder.bitcast(builder.gep(arguments[0], [arguments[1]]), _FLOATS.llvm.as_pointer())
+
+
+@intrinsic
+def load(_: Any, pointer: Any, index: Any) -> Any:
+    """pointer[index : index + LANES]"""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_lanes_at(builder, arguments), align=8)
+
+    return _FLOATS(pointer, types.intp), generate
+
+
+@intrinsic
+def store(_: Any, pointer: Any, index: Any, value: Any) -> Any:
+    """pointer[index : index + LANES] = value"""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _lanes_at(builder, arguments), align=8)
+
+    return types.void(pointer, types.intp, value), generate
+
+
+@intrinsic
+def at(_: Any, pointer: Any, index: Any) -> Any:
+    """The pointer to pointer[index]."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.gep(arguments[0], [arguments[1]])
+
+    return pointer(pointer, types.intp), generate
+
+
+@intrinsic
+def data(_: Any, array: Any) -> Any:
+    """The pointer to a contiguous array's first element."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.make_array(array)(context, builder, arguments[0]).data
+
+    return types.CPointer(array.dtype)(array), generate
+
+
+@intrinsic
+def as_pointer_to(_: Any, scalar: Any, pointer: Any) -> Any:
+    """The same address, read as another NumPy scalar type."""
+    return types.CPointer(scalar.dtype)(scalar, pointer), lambda c, b, s, a: _bitcast(
+        c, b, s, a[1:]
+    )
+
+
+@intrinsic
+def is_set(_: Any, flag: Any) -> Any:
+    """Whether flag[0] is non-zero now, although another thread writes it."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value = builder.load_atomic(arguments[0], "monotonic", 8)
+        return builder.icmp_signed("!=", value, value.type(0))
+
+    return types.boolean(flag), generate
+
+
+@intrinsic
+def high_product(_: Any, a: Any, b: Any) -> Any:
+    """The upper 64 bits of the product of two unsigned integers."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        wide = ir.IntType(128)
+        product = builder.mul(*(builder.zext(value, wide) for value in arguments))
+        return builder.trunc(builder.lshr(product, wide(64)), ir.IntType(64))
+
+    return types.uint64(types.uint64, types.uint64), generate
+
+
+@intrinsic
+def call(_: Any, address: Any, values: Any) -> Any:
+    """Call the void C function at an address with a tuple of arguments.
+
+    An address is plain data, so the caller stays cacheable whatever it calls.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        unpacked = cgutils.unpack_tuple(builder, arguments[1])
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in unpacked])
+        builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), unpacked)
+
+    return types.void(types.intp, values), generate
+
+
+@intrinsic
+def by_reference(_: Any, scalar: Any, value: Any) -> Any:
+    """A pointer to a copy of the value on the stack, as Fortran takes its arguments."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return cgutils.alloca_once_value(builder, arguments[1])
+
+    return types.CPointer(scalar.dtype)(scalar, scalar.dtype), generate
