@@ -1,1 +1,57 @@
-"""Unbiased estimates of the ensemble Kalman-Bucy filter."""
+"""Unbiased estimates of the ensemble Kalman-Bucy filter's limit, on Dask, stored in Zarr."""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from unbiased_dask._errors import InputError, RunError
+from unbiased_dask._version import __version__ as __version__
+
+if _TYPE_CHECKING:
+    from unbiased_dask._aggregate import Result
+    from unbiased_dask._problem import (
+        LinearModel,
+        NonlinearModel,
+        Observations,
+        Problem,
+        load_problem,
+    )
+    from unbiased_dask._reading import aggregate, kalman_bucy
+    from unbiased_dask._report.page import plots, report
+    from unbiased_dask._running import estimate, resume
+
+__all__ = [
+    "InputError",
+    "LinearModel",
+    "NonlinearModel",
+    "Observations",
+    "Problem",
+    "Result",
+    "RunError",
+    "aggregate",
+    "estimate",
+    "kalman_bucy",
+    "load_problem",
+    "plots",
+    "report",
+    "resume",
+]
+
+# Names load at first use, so that `--help` and `aggregate` do not wait for Dask or Numba.
+_HOMES = {
+    "_aggregate": ("Result",),
+    "_problem": ("LinearModel", "NonlinearModel", "Observations", "Problem", "load_problem"),
+    "_reading": ("aggregate", "kalman_bucy"),
+    "_report.page": ("plots", "report"),
+    "_running": ("estimate", "resume"),
+}
+
+
+def __getattr__(name: str) -> object:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(_import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,130 @@
+"""Whole commands, each in a process of its own: the farm, growth with size, and start-up."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from scripts.markdown import header, row
+
+COMMAND = str(Path(sys.executable).with_name("unbiased-dask"))
+TINY_PROBLEM = """\
+[model]
+A = -0.5
+C = 1
+R1 = 1
+R2 = 1
+m0 = [0]
+P0 = 1
+[observations]
+file = "tiny.csv"
+kind = "samples"
+"""
+TINY_RUN = "--method coupled-sum --base-level 0 --max-level 2 --max-particle-level 2 --seed 1"
+
+
+@dataclass(frozen=True)
+class Timing:
+    seconds: float
+    cpu_seconds: float
+    megabytes: float
+    output: str
+
+    @property
+    def result(self) -> dict[str, Any]:
+        return json.loads(self.output)
+
+
+def timed(words: list[str], folder: str, **environment: str) -> Timing:
+    with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as errors:
+        start = time.perf_counter()
+        process = subprocess.Popen(
+            words, cwd=folder, stdout=out, stderr=errors, env=os.environ | environment
+        )
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds, process.returncode = time.perf_counter() - start, status
+        out.seek(0)
+        errors.seek(0)
+        if status:
+            sys.exit(f"{' '.join(words)} failed:\n{errors.read()}")
+        peak = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+        return Timing(seconds, usage.ru_utime + usage.ru_stime, peak, out.read())
+
+
+def command(arguments: str, folder: str, **environment: str) -> Timing:
+    return timed([COMMAND, *arguments.split()], folder, **environment)
+
+
+def write_tiny(folder: str) -> None:
+    Path(folder, "tiny.toml").write_text(TINY_PROBLEM)
+    Path(folder, "tiny.csv").write_text("time,y\n1,0.5\n2,0.7\n")
+
+
+def farm() -> None:
+    header("Method", "Samples", "1 worker (s)", "2 workers (s)", "Speed-up", "In kernels, 1 and 2")
+    with tempfile.TemporaryDirectory() as folder:
+        for method in ("tuned", "single-term"):
+            run = f"run ou2 --method {method} --seed 1 --json"
+            trial = command(f"{run} --samples 40000", folder).result
+            samples = int(40000 * 60 / trial["cpu_seconds"])
+            one, two = (command(f"{run} --samples {samples} --workers {n}", folder) for n in (1, 2))
+            shares = (t.result["cpu_seconds"] / (n * t.seconds) for n, t in ((1, one), (2, two)))
+            row(
+                method, f"{samples:,}", f"{one.seconds:.1f}", f"{two.seconds:.1f}",
+                f"{one.seconds / two.seconds:.2f}", " and ".join(f"{s:.0%}" for s in shares),
+            )  # fmt: skip
+
+
+def rates() -> None:
+    """What a task and a sample cost outside the kernels, from the difference of two runs."""
+    with tempfile.TemporaryDirectory() as folder:
+        write_tiny(folder)
+        run = f"run tiny.toml {TINY_RUN} --workers 1 --json"
+        few, many = (
+            command(f"{run} --samples {n} --samples-per-task 1", folder) for n in (200, 3200)
+        )
+        print(
+            f"Tasks a second, scheduler and worker included: {3000 / (many.seconds - few.seconds):.0f}"
+        )
+        few, many = (command(f"{run} --samples {n}", folder) for n in (1e6, 1e7))
+        outside = [t.cpu_seconds - t.result["cpu_seconds"] for t in (few, many)]
+        print(
+            f"Samples a second drawn, packed, written and reduced: {9e6 / (outside[1] - outside[0]):.2g}"
+        )
+
+
+def growth() -> None:
+    header("Command", "1e6 samples", "1e7 samples", "Time ratio", "Memory ratio")
+    with tempfile.TemporaryDirectory() as folder:
+        write_tiny(folder)
+        command(f"run tiny.toml {TINY_RUN} --samples 10", folder)
+        for name, arguments in (
+            ("run", f"run tiny.toml {TINY_RUN} --samples {{0}} --store {{0}}.zarr"),
+            ("aggregate", "aggregate {0}.zarr"),
+        ):
+            few, many = (command(arguments.format(n), folder) for n in (10**6, 10**7))
+            row(
+                name, *(f"{t.seconds:.1f} s, {t.megabytes:.0f} MB" for t in (few, many)),
+                f"{many.seconds / few.seconds:.1f}", f"{many.megabytes / few.megabytes:.2f}",
+            )  # fmt: skip
+
+
+def start_up() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        helped, imported = (
+            min(timed(words, folder).seconds for _ in range(7))
+            for words in ([COMMAND, "--help"], [sys.executable, "-c", "import numpy, click"])
+        )
+        print(
+            f"--help: {helped:.3f} s, {helped / imported:.2f} times the import of NumPy and click"
+        )
+        for name in ("First", "Second"):
+            seconds = command(
+                "run nile --seed 1", folder, NUMBA_CACHE_DIR=f"{folder}/cache"
+            ).seconds
+            print(f"{name} `run nile`, from start to answer: {seconds:.1f} s")

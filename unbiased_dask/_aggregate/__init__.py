@@ -1,0 +1,8 @@
+"""Streaming reduction of stores to a result. It needs no cluster, and neither Dask nor Numba."""
+
+from unbiased_dask._aggregate.reduction import Reduction, Spread
+from unbiased_dask._aggregate.result import Result
+from unbiased_dask._aggregate.stored_run import StoredRun
+from unbiased_dask._aggregate.summary import reduce_runs, summarise
+
+__all__ = ["Reduction", "Result", "Spread", "StoredRun", "reduce_runs", "summarise"]

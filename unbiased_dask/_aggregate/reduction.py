@@ -1,0 +1,118 @@
+"""Statistics that take samples a chunk at a time, in memory that does not grow with their count."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from unbiased_dask._estimators import cells_of
+from unbiased_dask._store import Reader, Rows
+from unbiased_dask._types import Array, Integers
+
+LARGEST_KEPT = 20
+
+
+def is_diverged(values: Array) -> np.ndarray:
+    """Per sample: whether it is not finite, or so large that its square would not be."""
+    return ~(np.abs(values) < 1e140).all(axis=1)
+
+
+@dataclass
+class Spread:
+    """A count, a mean and summed squared deviations, merged as Chan, Golub and LeVeque do."""
+
+    count: int = 0
+    mean: Array = field(default_factory=lambda: np.zeros(1))
+    squares: Array = field(default_factory=lambda: np.zeros(1))
+
+    def add(self, values: Array) -> None:
+        if not len(values):
+            return
+        # One contiguous row per component gets NumPy's pairwise sums, and its fast loops.
+        columns = np.ascontiguousarray(values.T)
+        mean, total = columns.mean(axis=1), self.count + len(values)
+        shift, share = mean - self.mean, len(values) / total
+        own = np.square(columns - mean[:, None]).sum(axis=1)
+        self.squares = self.squares + own + shift * (shift * (self.count * share))
+        self.mean, self.count = self.mean + share * shift, total
+
+    @property
+    def std_error(self) -> Array:
+        return np.sqrt(self.squares / (self.count * (self.count - 1)))
+
+    @property
+    def rmse(self) -> float | None:
+        return math.sqrt(np.square(self.std_error).sum()) if self.count > 1 else None
+
+    def squares_about(self, centre: Array | float) -> float:
+        """The sum of squared distances from another point than the mean."""
+        return float(self.squares.sum() + self.count * np.square(self.mean - centre).sum())
+
+
+@dataclass
+class Cell:
+    spread: Spread = field(default_factory=Spread)
+    cost: int = 0
+    seconds: float = 0.0
+
+
+@dataclass
+class Reduction:
+    """Of the longest finished prefix of each store, since cheap samples finish first."""
+
+    spread: Spread = field(default_factory=Spread)
+    bias_terms: Spread = field(default_factory=Spread)
+    cells: dict[tuple[int, int], Cell] = field(default_factory=dict)
+    samples: int = 0
+    finished: int = 0  # those past the prefix too
+    diverged: int = 0
+    first_diverged: tuple[int, int, int] | None = None  # its index, level and particle level
+    damage: list[str] = field(default_factory=list)
+    _largest: list[tuple[int, int, int, Array]] = field(default_factory=list)
+
+    def add_store(self, reader: Reader) -> int:
+        """Returns the length of the store's finished prefix."""
+        prefix = 0
+        for chunk in reader.chunks():
+            rows = chunk.rows
+            self.damage += chunk.damage
+            self.finished += len(rows.index)
+            diverged = is_diverged(rows.value)
+            if diverged.any():
+                self.diverged += int(diverged.sum())
+                self.first_diverged = self.first_diverged or _identify(rows, int(diverged.argmax()))
+            in_prefix = rows.index == prefix + np.arange(len(rows.index))
+            prefix += int(in_prefix.sum())
+            self._add(rows, np.flatnonzero(in_prefix & ~diverged))
+        self.samples += prefix
+        return prefix
+
+    def _add(self, rows: Rows, kept: Integers) -> None:
+        if not len(kept):
+            return
+        values = rows.value[kept]
+        self.spread.add(values)
+        if rows.bias_term is not None:
+            self.bias_terms.add(rows.bias_term[kept])
+        for key, members in cells_of(rows.level[kept], rows.particle_level[kept]):
+            cell = self.cells.setdefault(key, Cell())
+            cell.spread.add(values[members])
+            cell.cost += int(rows.cost[kept[members]].sum())
+            cell.seconds += float(rows.seconds[kept[members]].sum())
+        distances = np.square(values - self.spread.mean).sum(axis=1)
+        farthest = np.argpartition(-distances, min(LARGEST_KEPT, len(kept) - 1))[:LARGEST_KEPT]
+        self._largest += [(*_identify(rows, kept[i]), values[i].copy()) for i in farthest]
+        self._largest.sort(key=lambda entry: -np.square(entry[3] - self.spread.mean).sum())
+        del self._largest[LARGEST_KEPT:]
+
+    def largest(self) -> list[tuple[int, int, int, float]]:
+        """(index, level, particle level, share of the variance) of the farthest samples."""
+        total = float(self.spread.squares.sum()) or math.inf
+        return [
+            (index, level, particle_level, float(np.square(value - self.spread.mean).sum()) / total)
+            for index, level, particle_level, value in self._largest
+        ]
+
+
+def _identify(rows: Rows, row: int) -> tuple[int, int, int]:
+    return int(rows.index[row]), int(rows.level[row]), int(rows.particle_level[row])

@@ -1,0 +1,119 @@
+"""From one or more stored runs to a result."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from unbiased_dask._aggregate.diagnostics import diverged_message, statistical_warnings
+from unbiased_dask._aggregate.reduction import Reduction
+from unbiased_dask._aggregate.result import Result
+from unbiased_dask._aggregate.stored_run import StoredRun
+from unbiased_dask._errors import InputError
+from unbiased_dask._types import Array
+
+
+def _check_poolable(runs: Sequence[StoredRun]) -> None:
+    seen: dict[str, tuple[StoredRun, Any]] = {}
+    seeds: dict[int, StoredRun] = {}
+    for run in runs:
+        for what, value in run.expectation().items():
+            other, expected = seen.setdefault(what, (run, value))
+            if value != expected:
+                raise InputError(
+                    f"{other.reader.location} and {run.reader.location} differ in their {what}, so "
+                    "they do not estimate the same thing; aggregate them one at a time"
+                )
+        other = seeds.setdefault(run.settings.seed, run)
+        if other is not run:
+            raise InputError(
+                f"{other.reader.location} and {run.reader.location} share the seed "
+                f"{run.settings.seed}, so their samples are not independent; leave one out"
+            )
+
+
+def reduce_runs(runs: Sequence[StoredRun]) -> tuple[Reduction, bool]:
+    """The pooled statistics, and whether every run has finished."""
+    if len(runs) > 1:
+        _check_poolable(runs)
+    reduction, complete = Reduction(), True
+    for run in runs:
+        prefix = reduction.add_store(run.reader)
+        complete &= prefix == run.requested and run.reader.run["finished"]
+    return reduction, complete and not reduction.diverged
+
+
+def _bias(runs: Sequence[StoredRun], reduction: Reduction) -> float | None:
+    plans = [run.plan for run in runs if run.plan is not None]
+    if not plans:
+        return None
+    plan = plans[0]
+    if plan.bias is not None:
+        return float(np.mean([other.bias for other in plans if other.bias is not None]))
+    reached_top = any(level == plan.max_level for level, _ in reduction.cells) and any(
+        particle_level == plan.max_particle_level for _, particle_level in reduction.cells
+    )
+    if not (plan.details["bias_from_samples"] and reached_top):
+        return None
+    return math.sqrt(np.square(reduction.bias_terms.mean).sum())
+
+
+def _half_width(runs: Sequence[StoredRun], reduction: Reduction) -> Array:
+    from scipy.special import stdtrit
+
+    doubts = [run.plan.arrays.get("doubt", 0.0) for run in runs if run.plan is not None]
+    half = stdtrit(reduction.spread.count - 1, 0.975) * reduction.spread.std_error
+    return half + np.max(np.broadcast_arrays(*doubts), axis=0)
+
+
+def summarise(runs: Sequence[StoredRun], reduction: Reduction, complete: bool) -> Result:
+    first, spread = runs[0], reduction.spread
+    problem, shape = first.problem, first.problem.value_shape
+    plans = [run.plan for run in runs if run.plan is not None]
+    usable = spread.count > 1 and not reduction.diverged
+    bias = _bias(runs, reduction) if usable else None
+    warnings = [f"{text.rstrip('.')}. Resume computes it again." for text in reduction.damage]
+    warnings += dict.fromkeys(warning for plan in plans for warning in plan.warnings)
+    estimate = std_error = low = high = None
+    if reduction.diverged:
+        warnings.append(diverged_message(first, reduction))
+    elif usable:
+        warnings += statistical_warnings(first, reduction, bias)
+        estimate, std_error = spread.mean.reshape(shape), spread.std_error.reshape(shape)
+        half = _half_width(runs, reduction).reshape(shape)
+        low, high = estimate - half, estimate + half
+    seeds = [run.settings.seed for run in runs]
+    cells = sorted(reduction.cells.items())
+    return Result(
+        estimate=estimate,
+        std_error=std_error,
+        ci_low=low,
+        ci_high=high,
+        rmse=spread.rmse if usable else None,
+        bias=bias,
+        samples=reduction.samples,
+        requested=sum(run.requested for run in runs),
+        complete=complete,
+        cost=sum(cell.cost for _, cell in cells),
+        pilot_cost=sum(plan.pilot_cost for plan in plans),
+        cpu_seconds=sum(cell.seconds for _, cell in cells),
+        diverged=reduction.diverged,
+        method=first.settings.method,
+        variant=first.settings.variant,
+        seed=seeds[0] if len(seeds) == 1 else seeds,
+        components=list(problem.component_names),
+        times=None if problem.times is None else list(problem.time_labels),
+        cells=[
+            {
+                "level": level,
+                "particle_level": particle_level,
+                "count": cell.spread.count,
+                "mean": cell.spread.mean.reshape(shape).tolist(),
+                "second_moment": cell.spread.squares_about(0.0) / cell.spread.count,
+                "cost": cell.cost,
+            }
+            for (level, particle_level), cell in cells
+        ],
+        warnings=warnings,
+    )

@@ -1,0 +1,132 @@
+"""Results as rows of text: for a terminal, a notebook and a CSV file. Users' names stay text."""
+
+import csv
+import html
+import math
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from unbiased_dask._errors import InputError
+from unbiased_dask._types import Array
+
+SHOWN_ROWS = 24
+
+Times = Sequence[float | str] | None
+
+
+def printable(text: str) -> str:
+    """Control characters, which could steer a terminal, are spelled out."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def rounded(value: float, error: float) -> str:
+    """The value to the second significant digit of its error."""
+    if not 0 < error < math.inf:
+        return f"{value:.8g}"
+    place = math.floor(math.log10(error)) - 1
+    if -9 <= place <= 6:
+        return f"{round(value, -place) + 0.0:.{max(0, -place)}f}"
+    size = math.floor(math.log10(max(abs(value), error)))
+    return f"{value:.{min(size - place, 16)}e}"
+
+
+def time_text(label: float | str) -> str:
+    return label if isinstance(label, str) else f"{label:.12g}"
+
+
+def shown_positions(count: int, most: int = SHOWN_ROWS) -> list[int | None]:
+    """All positions, or the first and last few around a None."""
+    if count <= most:
+        return list(range(count))
+    return [*range(most // 4), None, *range(count - most // 4, count)]
+
+
+def rounded_rows(
+    times: Times, components: Sequence[str], columns: dict[str, Array], exact: Array | None
+) -> list[list[str]]:
+    """A header, then one row per time and component; a long table loses its middle."""
+    header = ["time"] * (times is not None) + ["component", "estimate", "std error", "95% interval"]
+    rows = [header + ["exact"] * (exact is not None)]
+    for position in shown_positions(columns["estimate"].size):
+        if position is None:
+            rows.append(["..."] * len(rows[0]))
+            continue
+        moment, component = divmod(position, len(components))
+        error = float(columns["std_error"].flat[position])
+        value, spread, low, high, *known = (
+            rounded(float(column.flat[position]), error)
+            for column in (*columns.values(), *([] if exact is None else [exact]))
+        )
+        when = [] if times is None else [time_text(times[moment])]
+        rows.append([*when, components[component], value, spread, f"{low} to {high}", *known])
+    return rows
+
+
+def cell_rows(cells: list[dict[str, Any]]) -> list[list[str]]:
+    """The table by level and particle level. A long mean shows its first components."""
+    rows = [["level", "particle level", "count", "mean", "second moment", "cost"]]
+    for cell in cells:
+        mean = np.ravel(cell["mean"])
+        shown = ", ".join([f"{x:.5g}" for x in mean[:3]] + ["..."] * (len(mean) > 3))
+        counts = (f"{cell[name]:,}" for name in ("level", "particle_level", "count"))
+        rows.append([*counts, shown, f"{cell['second_moment']:.5g}", f"{cell['cost']:.3g}"])
+    return rows
+
+
+def reference_rows(
+    times: Sequence[float | str], names: Sequence[str], mean: Array, covariance: Array
+) -> list[list[str]]:
+    """The exact filter. A small state shows its row of the covariance, a large one its variance."""
+    dim, small = len(names), len(names) <= 4
+    rows = [["time", "component", "mean", "covariance" if small else "variance"]]
+    for position in shown_positions(mean.size):
+        if position is None:
+            rows.append(["..."] * 4)
+            continue
+        moment, state = divmod(position, dim)
+        row = covariance.reshape(-1, dim)[position]
+        spread = ", ".join(f"{x:.8g}" for x in (row if small else [row[state]]))
+        rows.append([time_text(times[moment]), names[state], f"{mean.flat[position]:.8g}", spread])
+    return rows
+
+
+def as_text(rows: list[list[str]], notes: Sequence[str] = ()) -> str:
+    rows = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]
+    return "\n".join(lines + [""] * bool(lines and notes) + [printable(note) for note in notes])
+
+
+def as_html(rows: list[list[str]], notes: Sequence[str] = ()) -> str:
+    lines = [
+        "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
+        for tag, row in zip(["th"] + ["td"] * len(rows), rows, strict=False)
+    ]
+    return f"<table>{''.join(lines)}</table>" + "".join(f"<p>{html.escape(n)}</p>" for n in notes)
+
+
+def _inert(name: str) -> str:
+    """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
+    formula = name.lstrip().startswith(("=", "+", "-", "@")) or name.startswith(("\t", "\r"))
+    return "'" + name if formula else name
+
+
+def write_csv(
+    path: str | os.PathLike[str], times: Times, components: Sequence[str], columns: dict[str, Array]
+) -> None:
+    labels = (
+        [*when, _inert(name)]
+        for when in ([[]] if times is None else [[time] for time in times])
+        for name in components
+    )
+    numbers = zip(*(column.ravel().tolist() for column in columns.values()), strict=True)
+    try:
+        with open(path, "w", newline="", encoding="utf-8") as file:
+            writer = csv.writer(file)
+            writer.writerow(["time"] * (times is not None) + ["component", *columns])
+            writer.writerows([*label, *row] for label, row in zip(labels, numbers, strict=True))
+    except OSError as error:
+        raise InputError(f"cannot write {path} ({error.strerror}); choose another file") from error

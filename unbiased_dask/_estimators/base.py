@@ -1,0 +1,158 @@
+"""What every method provides, and what it may ask of the farm."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from unbiased_dask._checks import flag
+from unbiased_dask._errors import InputError
+from unbiased_dask._estimators.settings import MAX_PARTICLES, Settings
+from unbiased_dask._filters.grid import Grid
+from unbiased_dask._filters.specification import Filters, Scheme
+from unbiased_dask._filters.system import System
+from unbiased_dask._types import Array, Integers
+
+MAX_STEPS = 2**31
+PAPER_BASE_LEVEL, PAPER_MAX_LEVEL = 3, 7
+
+
+def paper_particles(settings: Settings) -> int:
+    return 50 if settings.vanilla else 25
+
+
+def chosen(given: int | None, default: int) -> int:
+    return default if given is None else given
+
+
+class Job(NamedTuple):
+    """Replicates 0 to count - 1 of some filters, on a stream that no sample uses."""
+
+    filters: Filters
+    stream: int
+    replicates: int
+
+
+Measure = Callable[[Job], Array]
+"""Runs a pilot's job on the cluster: (replicate, fine or coarse, whole or halves, width)."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that a method chose. With the seed it fixes every sample, so the store keeps it."""
+
+    grid_level: int  # the level whose steps are fitted to the output times
+    base_level: int
+    base_particles: int
+    max_level: int | None
+    max_particle_level: int | None
+    mean_cost: float
+    bias: float | None = None  # None: the samples estimate it, or nothing can
+    variance: float | None = None  # of one sample, summed over components, as the pilot predicts
+    pilot_cost: int = 0
+    warnings: list[str] = field(default_factory=list)
+    details: dict[str, Any] = field(default_factory=dict)
+    arrays: dict[str, Array] = field(default_factory=dict)
+
+    def to_part(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        return {name: value for name, value in vars(self).items() if name != "arrays"}, self.arrays
+
+    @classmethod
+    def from_part(cls, meta: dict[str, Any], arrays: dict[str, Array]) -> "Plan":
+        return cls(**meta, arrays=arrays)
+
+
+class Estimator(ABC):
+    """Sample i draws a cell (level, particle level), runs the cell's filters and combines them."""
+
+    min_samples: ClassVar[int]  # below this, an error bar means little
+    unused_options: ClassVar[tuple[str, ...]] = ()
+    has_bias_term: ClassVar[bool] = False
+
+    def __init__(self, settings: Settings, times: Array, plan: Plan) -> None:
+        self.settings, self.plan = settings, plan
+        self.grid = Grid(times, plan.grid_level)
+
+    @classmethod
+    def scheme(cls, settings: Settings) -> Scheme:
+        return Scheme(settings.vanilla, stable=settings.scheme == "stable", centred=False)
+
+    @classmethod
+    def check(cls, settings: Settings, system: System, tol: float | None) -> None:
+        """Refuse settings that cannot run, before any work starts."""
+        for name in cls.unused_options:
+            if getattr(settings, name) is not None:
+                raise InputError(f"--method {settings.method} has no {flag(name)}; leave it out")
+        if system.times[-1] == 0:
+            raise InputError("the only target time is the filter's start; add a later one to times")
+
+    @classmethod
+    @abstractmethod
+    def make_plan(
+        cls, settings: Settings, system: System, tol: float | None, measure: Measure
+    ) -> Plan:
+        """A pure function of the settings and the system, with `measure` for a pilot."""
+
+    def draw(self, start: int, stop: int) -> tuple[Integers, Integers]:
+        """The level and particle level of samples start to stop - 1. By default, always alike."""
+        level = chosen(self.plan.max_level, self.plan.base_level)
+        return np.full(stop - start, level), np.zeros(stop - start, dtype=np.int64)
+
+    @abstractmethod
+    def filters(self, level: int, particle_level: int) -> list[Filters]:
+        """The independent sets of filters that a sample in this cell runs."""
+
+    @abstractmethod
+    def combine(
+        self, level: int, particle_level: int, outputs: list[Array]
+    ) -> tuple[Array, Array | None]:
+        """From each set's output, the values (samples, width), and the bias terms if any."""
+
+    def cost(self, level: int, particle_level: int) -> int:
+        return sum(filters.cost for filters in self.filters(level, particle_level))
+
+    def particle_bias(self, particle_level: int) -> float | None:
+        """The size of the bias that a cut at this particle level brings, where it is known."""
+        return None
+
+
+def cells_of(
+    levels: Integers, particle_levels: Integers
+) -> Iterator[tuple[tuple[int, int], Integers]]:
+    """Each (level, particle level) that occurs, with its positions in ascending order."""
+    if not len(levels):
+        return
+    # Sixteen bits get NumPy's radix sort, which is linear.
+    codes = ((levels - levels.min()) * 128 + particle_levels).astype(np.uint16)
+    order = np.argsort(codes, kind="stable")
+    for members in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1):
+        yield (int(levels[members[0]]), int(particle_levels[members[0]])), members
+
+
+def increment(output: Array) -> Array:
+    """Fine minus coarse and whole minus halves, as far as they ran: (samples, width)."""
+    for _ in range(2):
+        output = output[:, 0] - output[:, 1] if output.shape[1] == 2 else output[:, 0]
+    return output
+
+
+def check_sizes(system: System, base_level: int, max_level: int, particles: int) -> None:
+    """Refuse levels in the wrong order, and filters past the limits."""
+    if max_level < base_level:
+        raise InputError(
+            f"the top level {max_level} is below the base level {base_level}; "
+            "raise --max-level or lower --base-level"
+        )
+    steps = float(Grid(system.times, base_level).total(max_level))
+    if steps > MAX_STEPS:
+        raise InputError(
+            f"level {max_level} takes {steps:.2g} steps, past the limit of {MAX_STEPS:.2g}; "
+            "lower --base-level and --max-level (level l has step 2^-l, and l may be negative)"
+        )
+    if particles > MAX_PARTICLES:
+        raise InputError(
+            f"an ensemble of {particles:.2g} particles is past the limit of {MAX_PARTICLES:.2g}; "
+            "lower --base-particles or --max-particle-level"
+        )

@@ -1,0 +1,109 @@
+"""The paper's Algorithm 2: the single-term and the coupled-sum estimator, both truncated."""
+
+from abc import abstractmethod
+from dataclasses import replace
+
+import numpy as np
+
+from unbiased_dask._estimators.base import (
+    PAPER_BASE_LEVEL,
+    PAPER_MAX_LEVEL,
+    Estimator,
+    Measure,
+    Plan,
+    check_sizes,
+    chosen,
+    increment,
+    paper_particles,
+)
+from unbiased_dask._estimators.distributions import paper_distribution
+from unbiased_dask._estimators.settings import Settings
+from unbiased_dask._filters.specification import Filters
+from unbiased_dask._filters.system import System
+from unbiased_dask._types import Array, Integers
+
+
+def _sizes(settings: Settings) -> tuple[int, int, int, int]:
+    return (
+        chosen(settings.base_level, PAPER_BASE_LEVEL),
+        chosen(settings.base_particles, paper_particles(settings)),
+        chosen(settings.max_level, PAPER_MAX_LEVEL),
+        chosen(settings.max_particle_level, 5),
+    )
+
+
+class _Nested(Estimator):
+    """Particle level p averages, by size, independent filters of N0, N0, 2 N0, ... particles."""
+
+    min_samples = 1000
+    has_bias_term = True
+
+    def __init__(self, settings: Settings, times: Array, plan: Plan) -> None:
+        super().__init__(settings, times, plan)
+        _, _, self._top, self._top_particles = _sizes(settings)
+        self.joint = paper_distribution(settings, self._top - plan.base_level, self._top_particles)
+
+    @classmethod
+    def check(cls, settings: Settings, system: System, tol: float | None) -> None:
+        super().check(settings, system, tol)
+        base, particles, top, top_particles = _sizes(settings)
+        check_sizes(system, base, top, particles << top_particles)
+
+    @classmethod
+    def make_plan(
+        cls, settings: Settings, system: System, tol: float | None, measure: Measure
+    ) -> Plan:
+        base, particles, top, top_particles = _sizes(settings)
+        # The bias terms extrapolate from differences, so they need two levels and three sizes.
+        details = {"bias_from_samples": top > base and top_particles >= 2}
+        plan = Plan(base, base, particles, top, top_particles, mean_cost=0.0, details=details)
+        method = cls(settings, system.times, plan)
+        cells = method.joint.likely_cells()
+        return replace(plan, mean_cost=sum(p * method.cost(base + k, q) for k, q, p in cells))
+
+    def draw(self, start: int, stop: int) -> tuple[Integers, Integers]:
+        levels, particle_levels = self.joint.draw(self.settings.key, start, stop)
+        return levels + self.plan.base_level, particle_levels
+
+    def filters(self, level: int, particle_level: int) -> list[Filters]:
+        coupled = level > self.plan.base_level
+        return [
+            Filters(self.grid, level, self.plan.base_particles << max(0, q - 1), coupled)
+            for q in range(particle_level + 1)
+        ]
+
+    @abstractmethod
+    def _weight(self, term: int, drawn: int) -> float:
+        """What multiplies particle term `term`, when particle level `drawn` was drawn."""
+
+    def combine(
+        self, level: int, particle_level: int, outputs: list[Array]
+    ) -> tuple[Array, Array | None]:
+        per_level = 1 / self.joint.levels.probability(level - self.plan.base_level)
+        average, value = np.zeros((2, len(outputs[0]), outputs[0].shape[-1]))
+        for q, output in enumerate(outputs):
+            # Filter q is as large as all before it together.
+            term = (increment(output) - average) * (0.5 if q else 1.0)
+            average += term
+            weighted = term * (per_level * self._weight(q, particle_level))
+            value += weighted
+        # A bias in proportion to the step equals the last level's term. The average over p + 1
+        # filters has the bias (p + 1) b / N_p, which is (p + 1) / (p - 1) times its last term.
+        remainder = value * (level == self._top)
+        if particle_level == self._top_particles > 1:
+            remainder += weighted * ((particle_level + 1) / (particle_level - 1))
+        return value, -remainder
+
+
+class SingleTerm(_Nested):
+    """The drawn particle term alone, over its probability."""
+
+    def _weight(self, term: int, drawn: int) -> float:
+        return 1 / self.joint.given(0).probability(term) if term == drawn else 0.0
+
+
+class CoupledSum(_Nested):
+    """Every particle term up to the drawn one, each over the probability of reaching it."""
+
+    def _weight(self, term: int, drawn: int) -> float:
+        return 1 / self.joint.given(0).at_least(term)

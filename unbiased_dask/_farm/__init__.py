@@ -1,0 +1,1 @@
+"""Clusters, packing samples into tasks, retries and stopping."""

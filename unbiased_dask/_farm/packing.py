@@ -1,0 +1,110 @@
+"""Packs unfinished samples into tasks by their predicted time.
+
+Packing decides when a sample runs and beside which others, never what it computes.
+"""
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from unbiased_dask._estimators import Estimator, cells_of
+from unbiased_dask._farm.membership import Membership
+from unbiased_dask._farm.tasks import Batch
+from unbiased_dask._filters.system import System
+from unbiased_dask._types import Integers
+
+TASK_SECONDS = 0.5  # long beside the scheduler's few milliseconds, short beside a lost run
+_SHORTEST_SECONDS = 0.04
+_WINDOW = 2**18  # samples whose cells are drawn together
+_TASK_NUMBERS = 2**18
+_STEP_OVERHEAD, _SAMPLE_OVERHEAD = 50, 200  # in particles, and in particle-steps
+
+
+class Packer:
+    """Hands out the pending samples below `stop`.
+
+    Long samples go first, so that the run does not end on one of them. With a deadline the order
+    is that of the index, so that what has been issued when it passes is a prefix.
+    """
+
+    def __init__(
+        self, estimator: Estimator, system: System, workers: Membership,
+        pending: Callable[[int, int], Integers], samples_per_task: int | None,
+    ) -> None:  # fmt: skip
+        self._estimator, self._system, self._workers = estimator, system, workers
+        self._pending, self._samples_per_task = pending, samples_per_task
+        slow = 20 if callable(system.drift) or callable(system.quantity) else 1
+        self._seconds_per_work = 2e-9 * slow * system.dim * (1 + system.largest_block / 32)
+        self._timed_work = self._timed_seconds = 0.0
+        self._mean_work = estimator.plan.mean_cost
+        self._next = self._stop = self._must_reach = self._taken = 0
+        self._deadline: float | None = None
+        self._columns = np.empty((4, 0), dtype=np.int64)  # index, level, particle level, cost
+        self._cumulative = np.zeros(1)
+
+    def aim(self, stop: int, deadline: float | None, must_reach: int) -> None:
+        """After the deadline, only samples below `must_reach` are still issued."""
+        self._stop, self._deadline, self._must_reach = stop, deadline, must_reach
+
+    def record(self, batch: Batch, seconds: float) -> None:
+        """Learn the workers' speed, mostly from recent tasks."""
+        self._timed_work = 0.9 * self._timed_work + batch.work
+        self._timed_seconds = 0.9 * self._timed_seconds + seconds
+        self._seconds_per_work = max(self._timed_seconds, 1e-6) / self._timed_work
+
+    def seconds_for(self, samples: int) -> float:
+        return samples * self._mean_work * self._seconds_per_work / max(1, self._workers.threads)
+
+    def next_batch(self) -> Batch | None:
+        late = self._deadline is not None and time.monotonic() > self._deadline
+        limit = min(self._stop, self._must_reach) if late else self._stop
+        while self._taken == self._columns.shape[1]:
+            if self._next >= limit:
+                return None
+            self._open_window()
+        first = self._taken
+        last = min(first + (self._samples_per_task or self._batch_size()), self._columns.shape[1])
+        if late:
+            last = min(last, int(np.searchsorted(self._columns[0], limit)))
+            if last <= first:
+                return None
+        self._taken = last
+        indices, levels, particle_levels, costs = self._columns[:, first:last].copy()
+        work = float(self._cumulative[last] - self._cumulative[first])
+        return Batch(indices, levels, particle_levels, costs, work)
+
+    def _batch_size(self) -> int:
+        done = self._cumulative[self._taken]
+        left = self._cumulative[-1] - done + (self._stop - self._next) * self._mean_work
+        # Tasks shrink towards the end, so that all workers finish together.
+        share = left * self._seconds_per_work / (3 * max(1, self._workers.threads))
+        seconds = max(_SHORTEST_SECONDS, min(share, TASK_SECONDS if self._timed_work else 0.0))
+        reach = np.searchsorted(self._cumulative, done + seconds / self._seconds_per_work, "right")
+        return max(1, min(int(reach) - 1 - self._taken, _TASK_NUMBERS // (2 + self._system.width)))
+
+    def _open_window(self) -> None:
+        start = self._next
+        # A short last window would leave its long samples no time to finish.
+        self._next = self._stop if self._stop - start < 2 * _WINDOW else start + _WINDOW
+        indices = self._pending(start, self._next)
+        if not len(indices):
+            return
+        levels, particle_levels = (
+            drawn[indices - start] for drawn in self._estimator.draw(start, self._next)
+        )
+        costs, work = np.empty_like(indices), np.empty(len(indices))
+        for cell, members in cells_of(levels, particle_levels):
+            sets = self._estimator.filters(*cell)
+            costs[members] = sum(filters.cost for filters in sets)
+            work[members] = _SAMPLE_OVERHEAD + sum(
+                filters.cost * (1 + _STEP_OVERHEAD / filters.particles) for filters in sets
+            )
+        order = np.arange(len(indices))
+        if self._deadline is None:
+            threads = max(1, self._workers.threads)
+            long = work > max(work.sum() / (50 * threads), 4 * work.mean())
+            order = np.concatenate([order[long][np.argsort(-work[long])], order[~long]])
+        self._columns = np.stack([indices, levels, particle_levels, costs])[:, order]
+        self._cumulative = np.concatenate([[0.0], np.cumsum(work[order])])
+        self._mean_work, self._taken = float(work.mean()), 0

@@ -1,0 +1,79 @@
+"""The tasks that a pool runs. Each can be split, to find the sample that makes it fail."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, Self
+
+import numpy as np
+
+from unbiased_dask._estimators import Job
+from unbiased_dask._farm import worker
+from unbiased_dask._types import Integers
+
+_SPLIT = 16
+
+
+class Task(Protocol):
+    def call(self) -> tuple[Any, ...]:
+        """A function of `worker`, then its arguments after the run's name."""
+
+    def split(self) -> list[Self]:
+        """Smaller tasks that do the same work; just one if it cannot be split."""
+
+
+@dataclass(frozen=True)
+class WarmUp:
+    def call(self) -> tuple[Any, ...]:
+        return (worker.warm_up,)
+
+    def split(self) -> list[Self]:
+        return [self]
+
+    def __str__(self) -> str:
+        return "loading the problem and compiling its kernels"
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """Part of a pilot's job."""
+
+    job: Job
+    first: int
+    count: int
+
+    def call(self) -> tuple[Any, ...]:
+        return worker.pilot_replicates, self.job, self.first, self.count
+
+    def split(self) -> list[Self]:
+        return [replace(self, first=self.first + k, count=1) for k in range(self.count)]
+
+    def __str__(self) -> str:
+        filters = self.job.filters
+        return f"pilot sample {self.first} (level {filters.level}, {filters.particles} particles)"
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Samples that share a task. `work` is their cost plus overheads, for predicting time."""
+
+    indices: Integers
+    levels: Integers
+    particle_levels: Integers
+    costs: Integers
+    work: float
+
+    def call(self) -> tuple[Any, ...]:
+        return worker.samples, self.indices, self.levels, self.particle_levels
+
+    def split(self) -> list[Self]:
+        count, columns = len(self.indices), (self.indices, self.levels, self.particle_levels)
+        return [
+            type(self)(*(c[rows] for c in columns), self.costs[rows], self.work * len(rows) / count)  # type: ignore[call-arg]
+            for rows in np.array_split(np.arange(count), min(count, _SPLIT))
+        ]
+
+    def __str__(self) -> str:
+        first = (
+            f"sample {self.indices[0]} (level {self.levels[0]}, "
+            f"particle level {self.particle_levels[0]})"
+        )
+        return first if len(self.indices) == 1 else f"{first} and {len(self.indices) - 1} more"

@@ -1,0 +1,79 @@
+"""`aggregate` and `kalman_bucy`: the two answers that need no cluster."""
+
+import os
+from dataclasses import dataclass
+
+import numpy as np
+
+from unbiased_dask._aggregate import Result, StoredRun, reduce_runs, summarise
+from unbiased_dask._errors import InputError
+from unbiased_dask._filters.system import build_system
+from unbiased_dask._problem import LinearModel, Problem, load_problem
+from unbiased_dask._types import Array
+
+_MAX_COVARIANCE_NUMBERS = 2**28
+
+
+def as_problem(problem: Problem | str | os.PathLike[str]) -> Problem:
+    if isinstance(problem, str | os.PathLike):
+        return load_problem(problem)
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"problem must be a Problem, a file or a preset's name, not {type(problem).__name__}"
+        )
+    return problem
+
+
+def aggregate(*stores: str | os.PathLike[str]) -> Result:
+    """The result of a store, finished or not, or of several independent runs pooled."""
+    if len(stores) == 1 and isinstance(stores[0], list | tuple):
+        stores = tuple(stores[0])
+    if not stores:
+        raise InputError("aggregate needs at least one store")
+    runs = [StoredRun.open(store) for store in stores]
+    return summarise(runs, *reduce_runs(runs))
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """The exact filter. When the problem lists times, each field has one entry per time."""
+
+    time: float | str | list[float | str]
+    mean: Array
+    covariance: Array
+
+
+def kalman_bucy(problem: Problem | str | os.PathLike[str]) -> Reference:
+    """The exact Kalman-Bucy filter of a linear problem, without localisation or inflation."""
+    from unbiased_dask._filters.kalman_bucy import exact_filter
+
+    problem = as_problem(problem)
+    if not isinstance(problem.model, LinearModel):
+        raise InputError("the exact filter needs a linear model, with A; use `run` for a drift")
+    if len(problem.output_times) * problem.model.dim**2 > _MAX_COVARIANCE_NUMBERS:
+        raise InputError("the covariances at all these times would not fit in memory; list fewer")
+    with np.errstate(all="ignore"):
+        means, covariances = exact_filter(build_system(problem))
+    if not (np.isfinite(means).all() and np.isfinite(covariances).all()):
+        raise InputError("the exact filter overflows; check A, or ask for earlier times")
+    if problem.times is None:
+        return Reference(problem.time_labels[0], means[0], covariances[0])
+    return Reference(list(problem.time_labels), means, covariances)
+
+
+def exact_value(problem: Problem, most_steps: float) -> Array | None:
+    """What a run estimates, in its shape, where the exact filter gives it in so many steps."""
+    model, quantity = problem.model, problem.quantity
+    if not isinstance(model, LinearModel) or callable(quantity):
+        return None
+    steps = len(problem.observations.edges) * max(1, model.dim / 10) + len(problem.output_times)
+    if model.taper is not None or model.inflation or steps > most_steps:
+        return None
+    try:
+        reference = kalman_bucy(problem)
+    except InputError:
+        return None
+    if quantity == "variance":
+        return np.diagonal(reference.covariance, axis1=-2, axis2=-1)
+    exact = reference.mean if quantity == "mean" else reference.covariance
+    return exact.reshape(problem.value_shape)

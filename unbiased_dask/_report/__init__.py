@@ -1,0 +1,1 @@
+"""Pictures and words: the progress display and the HTML report."""
