@@ -102,13 +102,14 @@ def half(x): return x / 2
 def compiled(x, t): return half(4 * x)
 """
 SEND = """
-import pickle, sys, cloudpickle
+import pathlib, pickle, sys, cloudpickle
 from unbiased_dask._problem import *
 def problem(drift):
     return Problem(NonlinearModel(drift, 1, 1, 1, 0, 1), Observations([1, 2], [0, 0]))
-# The second load of the compiled drift finds Numba's cache.
-loaded = [load_function(f"model.py:{name}") for name in ("plain", "compiled", "compiled")]
+loaded = [load_function(f"model.py:{name}") for name in ("plain", "compiled")]
 payloads = [cloudpickle.dumps(problem(drift)) for drift in loaded]
+# Loading must leave nothing in Numba's cache that a later process would trip over.
+assert not list(pathlib.Path().rglob("*.nbi"))
 import model
 payloads += [dumps(problem(f)) for f in (model.plain, model.compiled, lambda x, t: 2 * x)]
 assert not cloudpickle.list_registry_pickle_by_value()
@@ -133,4 +134,4 @@ def test_functions_reach_a_process_that_lacks_their_files(write, tmp_path):
     payloads = run(SEND)
     for file in files:
         file.unlink()
-    assert_array_equal(json.loads(run(RECEIVE, payloads)), [2] * 6)
+    assert_array_equal(json.loads(run(RECEIVE, payloads)), [2] * 5)

@@ -57,9 +57,10 @@ def _run(path: Path) -> ModuleType:
     same name are then read afresh.
     """
     source = to_utf8(read_bytes(path)).decode()
-    module = ModuleType(f"_unbiased_dask_user_{path.stem}".replace(".", "_"))
-    module.__file__ = str(path)
     with _LOCK:
+        name = path.stem.replace(".", "_")
+        module = ModuleType(f"_unbiased_dask_user_{name}" if name in sys.modules else name)
+        module.__file__ = str(path)
         before = set(sys.modules)
         sys.modules[module.__name__] = module
         sys.path.insert(0, str(path.parent))
@@ -69,13 +70,26 @@ def _run(path: Path) -> ModuleType:
             raise InputError(f"running it raised {describe(error)}; correct the file.") from error
         finally:
             sys.path.remove(str(path.parent))
-            del sys.modules[module.__name__]
+            _detach(module.__name__)
             for name in set(sys.modules) - before:
                 top = path.parent / name.partition(".")[0]
                 beside = top.is_dir() or top.with_suffix(".py").is_file()
                 if beside and _is_users(name, sys.modules[name]):
-                    del sys.modules[name]
+                    _detach(name)
     return module
+
+
+def _detach(name: str) -> None:
+    module = sys.modules.pop(name)
+    if "numba" in sys.modules:
+        from numba.core.caching import NullCache
+        from numba.core.dispatcher import Dispatcher
+
+        # Numba's cache finds a function's module by name, so with cache=True it would write
+        # entries that break the next run and the user's own imports of the file.
+        for value in vars(module).values():
+            if isinstance(value, Dispatcher) and value.py_func.__module__ == name:
+                value._cache = NullCache()
 
 
 def _is_users(name: str, module: Any) -> bool:
