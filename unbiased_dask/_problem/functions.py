@@ -89,7 +89,7 @@ def _detach(name: str) -> None:
         # entries that break the next run and the user's own imports of the file.
         for value in vars(module).values():
             if isinstance(value, Dispatcher) and value.py_func.__module__ == name:
-                value._cache = NullCache()
+                vars(value)["_cache"] = NullCache()
 
 
 def _is_users(name: str, module: Any) -> bool:
