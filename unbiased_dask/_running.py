@@ -83,7 +83,7 @@ def estimate(
     method_of(settings).check(settings, system, stop.tol)
     if store is not None:
         check_new(store)
-    run = {
+    run: dict[str, Any] = {
         "settings": asdict(settings),
         "requested": stop.samples,
         "tol": stop.tol,
@@ -174,12 +174,13 @@ def _system_of(problem: Problem) -> System:
 def _set_goal(writer: Writer, stop: Stop) -> None:
     """Repeating the options of an unfinished run leaves its stages as they were."""
     length = writer.reader().length
+    goal: dict[str, Any]
     if stop.samples is not None:
         if stop.samples < length:
             _log.info(f"The store already reaches {length:,} samples, and none is ever dropped")
         goal = {"requested": max(stop.samples, length), "tol": None}
     elif stop.tol is not None and stop.tol != writer.run["tol"]:
-        goal = {"requested": length or None, "tol": stop.tol}  # type: ignore[dict-item]
+        goal = {"requested": length or None, "tol": stop.tol}
     else:
         return
     if any(writer.run[name] != value for name, value in goal.items()):

@@ -88,14 +88,12 @@ def rates() -> None:
         few, many = (
             command(f"{run} --samples {n} --samples-per-task 1", folder) for n in (200, 3200)
         )
-        print(
-            f"Tasks a second, scheduler and worker included: {3000 / (many.seconds - few.seconds):.0f}"
-        )
+        rate = 3000 / (many.seconds - few.seconds)
+        print(f"Tasks a second, scheduler and worker included: {rate:.0f}")
         few, many = (command(f"{run} --samples {n}", folder) for n in (1e6, 1e7))
         outside = [t.cpu_seconds - t.result["cpu_seconds"] for t in (few, many)]
-        print(
-            f"Samples a second drawn, packed, written and reduced: {9e6 / (outside[1] - outside[0]):.2g}"
-        )
+        rate = 9e6 / (outside[1] - outside[0])
+        print(f"Samples a second drawn, packed, written and reduced: {rate:.2g}")
 
 
 def growth() -> None:

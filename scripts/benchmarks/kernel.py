@@ -1,8 +1,9 @@
 """The filters on one core, against the NumPy baseline and against the machine's limits."""
 
 import re
-import time
+import timeit
 from collections.abc import Callable
+from functools import partial
 
 import numba
 import numpy as np
@@ -21,13 +22,18 @@ from unbiased_dask._filters.system import build_system
 TARGETS = {(2, 50): 80, (2, 800): 30, (10, 50): 15, (10, 800): 6, (100, 50): 2, (100, 800): 2.5}
 
 
-def best_of(action: Callable[[], object], repeats: int = 5) -> float:
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        action()
-        times.append(time.perf_counter() - start)
-    return min(times)
+Timer = Callable[[], float]
+
+
+def timer(action: Callable[[], object], units: float) -> Timer:
+    """Seconds per unit, as the best of three, which is how the baseline times itself."""
+    return lambda: min(timeit.repeat(action, number=1, repeat=3)) / units
+
+
+def in_turns(*timers: Timer, rounds: int) -> list[float]:
+    """The best time of each. Taking turns lets a slow spell of the machine hit all alike."""
+    with threadpool_limits(1):
+        return np.min([[measure() for measure in timers] for _ in range(rounds)], axis=0).tolist()
 
 
 def baseline_problem(dim: int) -> ud.Problem:
@@ -41,29 +47,30 @@ def baseline_problem(dim: int) -> ud.Problem:
     )
 
 
-def seconds_per_particle_step(problem: ud.Problem, particles: int, scheme: Scheme) -> float:
-    """Of coupled filters at level 5, a few to a call as in a task, noise and set-up included."""
+def kernel_timer(problem: ud.Problem, particles: int, scheme: Scheme, work: float = 1e7) -> Timer:
+    """Seconds per particle-step of coupled filters at level 5, noise and set-up included.
+
+    A call runs a few samples, as a task does.
+    """
     system = build_system(problem)
     runner = Runner(system, scheme, (1, 2))
     runner.compile()
     filters = Filters(Grid(system.times, 4), 5, particles, coupled=True)
-    indices = np.arange(max(1, int(1e7 / system.dim / filters.cost)))
-    with threadpool_limits(1):
-        return best_of(lambda: runner.run(filters, indices, 0)) / (len(indices) * filters.cost)
+    indices = np.arange(max(1, int(work / system.dim / filters.cost)))
+    return timer(lambda: runner.run(filters, indices, 0), len(indices) * filters.cost)
 
 
 def against_baseline() -> None:
     header("d", "Particles", "Variant", "Baseline (ns)", "Kernel (ns)", "Multiple", "Target")
     for (dim, particles), target in TARGETS.items():
-        for vanilla in (False, True):
-            with threadpool_limits(1):
-                slow = baseline.seconds_per_particle_step(dim, particles, vanilla=vanilla)
-            scheme = Scheme(vanilla, stable=False, centred=False)
-            fast = seconds_per_particle_step(baseline_problem(dim), particles, scheme)
-            row(
-                dim, particles, "vanilla" if vanilla else "deterministic", f"{slow * 1e9:.0f}",
-                f"{fast * 1e9:.3g}", f"{slow / fast:.3g}", f"{target * (0.7 if vanilla else 1):.3g}",
-            )  # fmt: skip
+        for name, vanilla, share in (("deterministic", False, 1.0), ("vanilla", True, 0.7)):
+            slow, fast = in_turns(
+                partial(baseline.seconds_per_particle_step, dim, particles, vanilla=vanilla),
+                kernel_timer(baseline_problem(dim), particles, Scheme(vanilla, False, False)),
+                rounds=3 if dim == 100 else 9,
+            )
+            times = f"{slow * 1e9:.0f}", f"{fast * 1e9:.1f}"
+            row(dim, particles, name, *times, f"{slow / fast:.3g}", f"{target * share:.3g}")
 
 
 @numba.njit
@@ -84,11 +91,14 @@ def _multiply_adds(x: float, repeats: int) -> float:
 
 
 def against_limits() -> None:
-    state, out = np.zeros(4 * LANES), np.zeros(1600)
-    normal = best_of(lambda: _noise(state, out, 10**4)) / (10**4 * len(out))
-    generator = np.random.default_rng(0)
-    numpy_normal = best_of(lambda: generator.standard_normal(10**6)) / 10**6
-    peak = 2 * LANES * 6 * 10**7 / best_of(lambda: _multiply_adds(0.5, 10**7))
+    state, out, generator = np.zeros(4 * LANES), np.zeros(1600), np.random.default_rng(0)
+    normal, numpy_normal, operation, *kernels = in_turns(
+        timer(lambda: _noise(state, out, 10**4), 10**4 * len(out)),
+        timer(lambda: generator.standard_normal(10**6), 10**6),
+        timer(lambda: _multiply_adds(0.5, 10**7), 2 * LANES * 6 * 10**7),
+        *(kernel_timer(baseline_problem(d), n, Scheme(False, False, False)) for d, n in TARGETS),
+        rounds=7,
+    )
     assembly = fill_normals.inspect_asm(fill_normals.signatures[0])
     packed, scalar = (
         len(re.findall(rf"v(?:fn?m(?:add|sub)\d+|add|sub|mul|div|sqrt){kind}\b", assembly))
@@ -96,28 +106,21 @@ def against_limits() -> None:
     )
     print(f"A normal takes {normal * 1e9:.2f} ns; NumPy's takes {numpy_normal * 1e9:.1f} ns.")
     print(f"Its x86 assembly has {packed} vector and {scalar} scalar arithmetic instructions.")
-    print(f"The core's peak is {peak / 1e9:.1f} GFLOP/s.\n")
+    print(f"The core's peak is {1e-9 / operation:.1f} GFLOP/s.\n")
     header("d", "Particles", "Kernel (ns)", "Noise alone (ns)", "Matrix arithmetic, share of peak")
-    for dim, particles in TARGETS:
-        seconds = seconds_per_particle_step(
-            baseline_problem(dim), particles, Scheme(False, False, False)
-        )
+    for (dim, particles), seconds in zip(TARGETS, kernels, strict=True):
         # B u, half a covariance, and P S shared among the particles; two of three steps draw noise.
         operations = 2 * dim**2 + dim * (dim + 1) + 2 * dim**3 / particles
-        row(
-            dim, particles, f"{seconds * 1e9:.3g}", f"{normal * dim / 1.5 * 1e9:.3g}",
-            f"{operations / seconds / peak:.0%}",
-        )  # fmt: skip
+        times = f"{seconds * 1e9:.1f}", f"{normal * dim / 1.5 * 1e9:.1f}"
+        row(dim, particles, *times, f"{operations * operation / seconds:.0%}")
 
 
 def blocks() -> None:
     header("Variant", "ou10 (ns)", "ou500 (ns)", "Ratio", "Target")
-    for vanilla in (False, True):
-        small, large = (
-            seconds_per_particle_step(ud.load_problem(name), 256, Scheme(vanilla, True, True))
-            for name in ("ou10", "ou500")
-        )
-        row(
-            "vanilla" if vanilla else "deterministic", f"{small * 1e9:.3g}", f"{large * 1e9:.0f}",
-            f"{large / small:.1f}", "at most 60",
-        )  # fmt: skip
+    problems = [ud.load_problem(name) for name in ("ou10", "ou500")]
+    for name, vanilla in (("deterministic", False), ("vanilla", True)):
+        scheme = Scheme(vanilla, stable=True, centred=True)
+        # The small problem is timed for as long as the large one, or its best would be luckier.
+        timers = (kernel_timer(problem, 128, scheme, work=2.5e8) for problem in problems)
+        small, large = in_turns(*timers, rounds=3)
+        row(name, f"{small * 1e9:.1f}", f"{large * 1e9:.0f}", f"{large / small:.1f}", "at most 60")

@@ -14,7 +14,7 @@ LARGEST_KEPT = 20
 
 def is_diverged(values: Array) -> np.ndarray:
     """Per sample: whether it is not finite, or so large that its square would not be."""
-    return ~(np.abs(values) < 1e140).all(axis=1)
+    return ~(np.abs(values).max(axis=1) < 1e140)
 
 
 @dataclass
@@ -73,6 +73,7 @@ class Reduction:
     def add_store(self, reader: Reader) -> int:
         """Returns the length of the store's finished prefix."""
         prefix = 0
+        self.damage += reader.metadata_damage()
         for chunk in reader.chunks():
             rows = chunk.rows
             self.damage += chunk.damage

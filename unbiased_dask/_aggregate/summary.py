@@ -73,7 +73,7 @@ def summarise(runs: Sequence[StoredRun], reduction: Reduction, complete: bool) -
     plans = [run.plan for run in runs if run.plan is not None]
     usable = spread.count > 1 and not reduction.diverged
     bias = _bias(runs, reduction) if usable else None
-    warnings = [f"{text.rstrip('.')}. Resume computes it again." for text in reduction.damage]
+    warnings = [f"{text.rstrip('.')}. Resume mends it." for text in reduction.damage]
     warnings += dict.fromkeys(warning for plan in plans for warning in plan.warnings)
     estimate = std_error = low = high = None
     if reduction.diverged:

@@ -1,5 +1,6 @@
 """The commands, and how each kind of ending becomes an exit status."""
 
+import gc
 import json
 import shlex
 import signal
@@ -41,6 +42,8 @@ class _Commands(click.Group):
             _fail(f"Error: {error}{_how_to_resume(context)}", 1)
         except KeyboardInterrupt:
             _fail(f"Interrupted.{_how_to_resume(context)}", 130)
+        finally:
+            gc.freeze()  # or the exit spends half a second collecting Dask's and Numba's objects
 
 
 def _how_to_resume(context: click.Context) -> str:

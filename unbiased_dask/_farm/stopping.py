@@ -8,7 +8,7 @@ from unbiased_dask._errors import InputError, RunError
 from unbiased_dask._estimators import Estimator
 
 MAX_SAMPLES = 10**11
-DEFAULT_COST = 1e9  # particle-steps times states: about a second
+DEFAULT_COST = 5e8  # particle-steps times states: under a second of compute
 _MOST_BY_DEFAULT = 10**5
 _MARGIN = 1.05
 

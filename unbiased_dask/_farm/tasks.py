@@ -62,14 +62,20 @@ class Batch:
     work: float
 
     def call(self) -> tuple[Any, ...]:
-        return worker.samples, self.indices, self.levels, self.particle_levels
+        # Dask's logs keep the arguments of past tasks, so only ranges travel. Workers draw again.
+        breaks = np.flatnonzero(np.diff(self.indices) != 1)
+        starts, lasts = self.indices[np.append(0, breaks + 1)], self.indices[np.append(breaks, -1)]
+        return worker.samples, list(zip(starts.tolist(), (lasts + 1).tolist(), strict=True))
 
     def split(self) -> list[Self]:
-        count, columns = len(self.indices), (self.indices, self.levels, self.particle_levels)
+        count = len(self.indices)
         return [
-            type(self)(*(c[rows] for c in columns), self.costs[rows], self.work * len(rows) / count)  # type: ignore[call-arg]
+            type(self)(
+                self.indices[rows], self.levels[rows], self.particle_levels[rows], self.costs[rows],
+                self.work * len(rows) / count,
+            )
             for rows in np.array_split(np.arange(count), min(count, _SPLIT))
-        ]
+        ]  # fmt: skip
 
     def __str__(self) -> str:
         first = (

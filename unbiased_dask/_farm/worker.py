@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 
 import unbiased_dask
 from unbiased_dask._estimators import Estimator, Job, cells_of, method_of
-from unbiased_dask._types import Array, Integers
+from unbiased_dask._types import Array
 
 if TYPE_CHECKING:
     from unbiased_dask._filters.ensembles import Runner
@@ -99,18 +99,17 @@ def pilot_replicates(run: str, job: Job, first: int, count: int) -> Array:
     return runner.run(job.filters, np.arange(first, first + count), job.stream)
 
 
-def samples(
-    run: str, indices: Integers, levels: Integers, particle_levels: Integers
-) -> tuple[Array, Array | None, Array]:
-    runner = _shipment(f"{run}-system").runner()
-    return compute(runner, _shipment(f"{run}-plan").content(), indices, levels, particle_levels)
+def samples(run: str, ranges: list[tuple[int, int]]) -> tuple[Array, Array | None, Array]:
+    return compute(_shipment(f"{run}-system").runner(), _shipment(f"{run}-plan").content(), ranges)
 
 
 def compute(
-    runner: "Runner", estimator: Estimator, indices: Integers, levels: Integers,
-    particle_levels: Integers,
-) -> tuple[Array, Array | None, Array]:  # fmt: skip
+    runner: "Runner", estimator: Estimator, ranges: list[tuple[int, int]]
+) -> tuple[Array, Array | None, Array]:
     """Values, bias terms and seconds. Samples of one cell share a call, and its time evenly."""
+    indices, levels, particle_levels = np.hstack(
+        [[np.arange(start, stop), *estimator.draw(start, stop)] for start, stop in ranges]
+    )
     values = np.empty((len(indices), runner.system.width))
     bias_terms = np.empty_like(values) if estimator.has_bias_term else None
     seconds = np.empty(len(indices))

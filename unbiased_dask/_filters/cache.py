@@ -53,12 +53,13 @@ class _Announcer(event.Listener):
 
 @contextlib.contextmanager
 def _caching_in(folder: Path) -> Iterator[None]:
-    before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    config: Any = numba.config
+    before, config.CACHE_DIR = config.CACHE_DIR, str(folder)
     try:
         with FileLock(folder / "lock"):
             yield
     finally:
-        numba.config.CACHE_DIR = before
+        config.CACHE_DIR = before
 
 
 def compile_once(what: str, function: Callable[..., Any], build: Callable[[bool], Any]) -> Any:

@@ -49,8 +49,7 @@ def _blas_addresses() -> tuple[int, ...]:
 def _kernel_for(arguments: tuple[Any, ...]) -> Callable[..., None]:
     def build(cache: bool) -> Any:
         signature = tuple(numba.typeof(argument) for argument in arguments)
-        options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-        kernel = numba.njit(cache=cache, **options)(run_block)
+        kernel: Any = numba.njit(cache=cache, nogil=True, error_model="numpy")(run_block)
         # The entry point skips the search for a matching signature on every call.
         return kernel, kernel.compile(signature)
 
@@ -85,10 +84,7 @@ class Runner:
         self._key = (np.uint64(key[0]), np.uint64(key[1]))
         self._models = [pack_model(block, system.parameters) for block in system.blocks]
         self._signals = [
-            block.signal._replace(
-                edges=np.require(block.signal.edges, requirements="CW"),
-                information=pad_rows(block.signal.information),
-            )
+            block.signal._replace(information=pad_rows(block.signal.information))
             for block in system.blocks
         ]
         self.uses_blas = system.largest_block >= BLAS_DIMENSION

@@ -7,6 +7,7 @@ matrix exponential gives X, Y and the integral of X, so the only error is roundi
 
 import math
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy.linalg import expm, matrix_balance
@@ -62,7 +63,7 @@ def _filter_block(block: Block, times: Array) -> tuple[Array, Array]:
             moved = covariance @ from_x + from_y  # X', Y' and the integral of X', side by side
             right[:, :dim] = moved[:, :dim]
             right[:, dim] = mean + moved[:, 2 * dim :] @ rates[interval]
-            solved = np.linalg.solve(moved[:, dim : 2 * dim], right)
+            solved: Any = np.linalg.solve(moved[:, dim : 2 * dim], right)
             mean, covariance = solved[:, dim], (solved[:, :dim] + solved[:, :dim].T) / 2
         if keep:
             kept.append((mean, covariance))

@@ -84,15 +84,13 @@ def _series(coefficients: tuple, x: Vector) -> Vector:
 
 
 @inlined
-def _radius(bits: Vector) -> Vector:
-    """sqrt(-2 log u), for u uniform on (0, 1] with 52 random bits."""
+def _split_uniform(bits: Vector) -> tuple:
+    """For u = 2^exponent * m, uniform on (0, 1], with m near 1: (m - 1) / (m + 1), and exponent."""
     uniform = 2.0 - as_floats((bits >> 12) | _ONE)
-    # Split u into 2^exponent * m with m in [sqrt(1/2), sqrt(2)).
     shifted = as_words(uniform) + (_ONE - _ROOT_HALF)
     exponent = as_floats((shifted >> 52) | _TWO_TO_52) - (2.0**52 + 1023)
     m = as_floats((shifted & _MANTISSA) + _ROOT_HALF)
-    s = (m - 1.0) / (m + 1.0)
-    return sqrt(fma(s, _series(_LOG, s * s), exponent * _MINUS_LOG_4))
+    return (m - 1.0) / (m + 1.0), exponent
 
 
 @inlined
@@ -111,13 +109,18 @@ def fill_normals(state: Pointer, out: Pointer, count: int) -> None:
     """Write `count` normals, rounded up to a multiple of 2 * LANES."""
     a, b = as_words(load(state, 0)), as_words(load(state, LANES))
     c, d = as_words(load(state, 2 * LANES)), as_words(load(state, 3 * LANES))
-    # Two short loops keep more iterations in flight than one long chain of dependent operations.
+    # Three short loops keep more iterations in flight than one long chain of dependent operations.
     for i in range(0, count, 2 * LANES):
         bits, a, b, c, d = _next(a, b, c, d)
-        store(out, i, _radius(bits))
+        s, exponent = _split_uniform(bits)
+        store(out, i, s)
+        store(out, i + LANES, exponent * _MINUS_LOG_4)
+    for i in range(0, count, 2 * LANES):
+        s = load(out, i)
+        store(out, i, fma(s, _series(_LOG, s * s), load(out, i + LANES)))  # -2 log u
     for i in range(0, count, 2 * LANES):
         bits, a, b, c, d = _next(a, b, c, d)
-        x, y = _on_circle(load(out, i), bits)
+        x, y = _on_circle(sqrt(load(out, i)), bits)
         store(out, i, x)
         store(out, i + LANES, y)
     store(state, 0, as_floats(a))

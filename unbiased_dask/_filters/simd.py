@@ -10,16 +10,24 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import njit, types
+from numba import extending, njit, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from unbiased_dask._filters.workspace import LANES as LANES
 
+# Untyped on purpose: callers leave out the typing context, which Numba's stubs do not know.
+intrinsic: Any = extending.intrinsic
+
 # Without the runtime there are no reference counts, and an allocation does not compile.
-_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cpython_wrapper": True}
-inlined = njit(forceinline=True, no_cfunc_wrapper=True, **_OPTIONS)
-compiled = njit(no_cfunc_wrapper=True, **_OPTIONS)
+_OPTIONS: dict[str, Any] = {
+    "_nrt": False,
+    "error_model": "numpy",
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
+inlined = njit(forceinline=True, **_OPTIONS)
+compiled = njit(**_OPTIONS)
 
 Pointer = Any  # to float64, indexed as in C
 Vector = Any
