@@ -20,6 +20,7 @@ from unbiased_dask._farm.driver import Driver
 from unbiased_dask._farm.interrupts import Interrupts
 from unbiased_dask._farm.pool import Pool
 from unbiased_dask._farm.stopping import Stop
+from unbiased_dask._farm.version import version
 from unbiased_dask._filters.system import System, build_system
 from unbiased_dask._problem import Problem, dumps, from_record, to_record
 from unbiased_dask._reading import as_problem
@@ -84,6 +85,7 @@ def estimate(
     if store is not None:
         check_new(store)
     run: dict[str, Any] = {
+        "version": version(),
         "settings": asdict(settings),
         "requested": stop.samples,
         "tol": stop.tol,
@@ -181,6 +183,9 @@ def _set_goal(writer: Writer, stop: Stop) -> None:
         goal = {"requested": max(stop.samples, length), "tol": None}
     elif stop.tol is not None and stop.tol != writer.run["tol"]:
         goal = {"requested": length or None, "tol": stop.tol}
+    elif stop.time_limit and writer.run["requested"] is None and writer.run["tol"] is None:
+        writer.update_run(finished=False)  # a run with no goal but time gets more of it
+        return
     else:
         return
     if any(writer.run[name] != value for name, value in goal.items()):
@@ -194,7 +199,7 @@ def _stored_plan(writer: Writer) -> Plan | None:
     try:
         return Plan.from_part(*reader.load_part("plan"))
     except Damaged as error:
-        _log.info(f"{error} The seed gives the same pilot again.")
+        _log.info(str(error))
         return None
 
 

@@ -12,7 +12,7 @@ import pytest
 from tests.farm import processes
 from tests.farm.processes import CLUSTER_FOLDER, wait_until
 from unbiased_dask._errors import InputError, RunError
-from unbiased_dask._farm import batch
+from unbiased_dask._farm import batch, cluster_file
 from unbiased_dask._farm.clusters import ClusterOptions, connect
 
 SHARE = 'cores = 2\nmemory = "2GB"\n'
@@ -76,7 +76,7 @@ def pending(queue):
 
 
 def job_script(path):
-    file = batch.read_cluster_file(path)
+    file = cluster_file.read_cluster_file(path)
     return file.job_class()("tcp://127.0.0.1:1", name="job", **file.options).job_script()
 
 
@@ -114,7 +114,7 @@ def test_an_unknown_kind_is_refused(write):
 
 
 def test_the_missing_extra_is_named(write, monkeypatch):
-    monkeypatch.delitem(sys.modules, batch.__name__)
+    monkeypatch.delitem(sys.modules, cluster_file.__name__)
     monkeypatch.setitem(sys.modules, "dask_jobqueue", None)
     with pytest.raises(InputError, match=r"unbiased-dask\[jobqueue\]"):
         ClusterOptions(cluster=write(SHARE))
@@ -126,7 +126,7 @@ def test_the_example_files_hold_with_every_key_uncommented(kind, tmp_path, monke
     lines = (CLUSTER_FOLDER / f"{kind}.toml").read_text().splitlines()
     lines = [line.removeprefix("# ") if " = " in line else line for line in lines]
     (tmp_path / "all.toml").write_text("\n".join(lines))
-    file = batch.read_cluster_file("all.toml")
+    file = cluster_file.read_cluster_file("all.toml")
     assert (file.kind, file.options["account"]) == (kind, "my-project")
     assert os.listdir() == ["all.toml"]
 
@@ -146,7 +146,7 @@ def test_the_example_files_hold_with_every_key_uncommented(kind, tmp_path, monke
     ],
 )
 def test_wall_times_follow_each_queues_notation(kind, walltime, seconds):
-    assert batch.walltime_seconds(kind, walltime) == seconds
+    assert cluster_file.walltime_seconds(kind, walltime) == seconds
 
 
 @pytest.mark.parametrize(

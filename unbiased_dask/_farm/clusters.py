@@ -8,13 +8,14 @@ import logging
 import math
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Coroutine, Iterator
+from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from importlib.util import find_spec
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import dask
 from distributed import Client, Scheduler, Security, comm
@@ -25,6 +26,8 @@ from unbiased_dask._errors import InputError, RunError
 from unbiased_dask._farm.local import local_cluster
 
 log = logging.getLogger("unbiased_dask")
+
+T = TypeVar("T")
 
 _WAYS = ("client", "workers", "scheduler", "scheduler_file", "cluster")
 _TLS_CURE = (
@@ -65,7 +68,7 @@ class ClusterOptions:
                 f"scheduler must be an address such as tcp://host:8786, not {self.scheduler!r}."
             )
         if self.cluster is not None:
-            from unbiased_dask._farm.batch import read_cluster_file
+            from unbiased_dask._farm.cluster_file import read_cluster_file
 
             read_cluster_file(self.cluster)
 
@@ -87,6 +90,11 @@ class Connection:
     max_threads: int | None = None
     #: Raises RunError if no worker is left and a batch queue's jobs keep failing to start.
     check: Callable[[], None] = lambda: None
+
+    def start(self, call: Coroutine[Any, Any, T]) -> Future[T]:
+        """Run `call` in the client's thread, where the client's methods return awaitables."""
+        loop: Any = self.client.loop
+        return asyncio.run_coroutine_threadsafe(call, loop.asyncio_loop)
 
 
 @contextmanager

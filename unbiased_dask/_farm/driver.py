@@ -3,12 +3,14 @@
 import logging
 import pickle
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 
 from unbiased_dask._aggregate import Reduction, Result, Spread, StoredRun, reduce_runs, summarise
 from unbiased_dask._aggregate.reduction import is_diverged
+from unbiased_dask._errors import RunError
 from unbiased_dask._estimators import Estimator, Plan, Settings, method_of
 from unbiased_dask._farm import stopping
 from unbiased_dask._farm.interrupts import Interrupts
@@ -17,7 +19,7 @@ from unbiased_dask._farm.packing import Packer
 from unbiased_dask._farm.piloting import PilotFarm, drop_pilot_results
 from unbiased_dask._farm.pool import Pool
 from unbiased_dask._farm.tasks import Batch
-from unbiased_dask._farm.worker import version
+from unbiased_dask._farm.version import version
 from unbiased_dask._filters.system import System
 from unbiased_dask._problem import Problem, dumps
 from unbiased_dask._store import Rows, Writer
@@ -28,6 +30,17 @@ _FLUSH_BYTES = 2**24
 
 Progress = Callable[[int, int | None, float | None, float], None]
 """Takes the finished samples, the planned ones, the current error and the seconds left."""
+
+
+@contextmanager
+def _on_failure(save: Callable[[], None]) -> Iterator[None]:
+    """Save before the cluster is closed, which can be slow. The first error is the one to tell."""
+    try:
+        yield
+    except (KeyboardInterrupt, RunError):
+        with suppress(RunError):
+            save()
+        raise
 
 
 @dataclass
@@ -67,6 +80,12 @@ class Driver:
     def run(self, pool: Pool) -> None:
         began, before = time.monotonic(), self.writer.finished
         leg = {"started": datetime.now(UTC).isoformat(timespec="seconds"), "version": version()}
+        history = self.writer.run["history"]
+        if (first := self.writer.run.get("version", version())) != version():
+            _log.warning(
+                f"This run was started by version {first}, and this is {version()}, "
+                "so its seed may not repeat it bit for bit"
+            )
         pool.ship("system", dumps((self.system, self._settings)))
         pool.warm_up()
         self.plan = self.plan or self._pilot(pool)
@@ -74,18 +93,14 @@ class Driver:
             drop_pilot_results(self.writer)
         estimator = method_of(self._settings)(self._settings, self.system.times, self.plan)
         pool.ship("plan", pickle.dumps(estimator))
-        history = self.writer.run["history"]
 
         def record() -> None:
             self.writer.flush()
             done = {"samples": self.writer.finished - before, "threads": pool.workers.threads}
             self._update(history=[*history, {**leg, **done, "seconds": time.monotonic() - began}])
 
-        try:
+        with _on_failure(record):
             self._run_stages(pool, estimator)
-        except KeyboardInterrupt:
-            record()
-            raise
         record()
 
     def _pilot(self, pool: Pool) -> Plan:
@@ -93,13 +108,10 @@ class Driver:
         method = method_of(settings)
         if not method.has_bias_term:
             _log.info("Running the pilot")
-        try:
+        with _on_failure(farm.save):
             plan = method.make_plan(
                 settings, self.system, self.writer.run["pilot_tol"], farm.measure
             )
-        except KeyboardInterrupt:
-            farm.save()
-            raise
         with self.interrupts.held():
             self.writer.save_part("plan", *plan.to_part())
         return plan
@@ -107,7 +119,9 @@ class Driver:
     def _run_stages(self, pool: Pool, estimator: Estimator) -> None:
         tol, requested = self.writer.run["tol"], self.writer.run["requested"]
         endless = requested is None and tol is None and self.deadline is not None
-        if requested is None:
+        if requested is None and self.writer.run["finished"]:
+            requested, endless = self.writer.reader().length, False  # only repairs are left
+        elif requested is None:
             requested = (
                 stopping.default_samples(estimator, self.system.dim)
                 if tol is None
@@ -122,9 +136,11 @@ class Driver:
             requested = max(requested, length)
             if not endless:
                 self._update(requested=requested)
-            packer.aim(
-                stopping.MAX_SAMPLES if endless else requested, self.deadline, max(length, 2)
-            )
+            if endless:
+                packer.aim(stopping.MAX_SAMPLES, self.deadline, max(length, 2))
+            else:
+                # Long samples ran first, so filling every hole could take the whole run's time.
+                packer.aim(requested, self.deadline, 2)
             self._sample(pool, estimator, packer, None if endless else requested)
             self.reduce()
             reached = self._reduction.samples
@@ -136,7 +152,7 @@ class Driver:
             if tol is not None:
                 requested = stopping.topped_up(estimator, reached, self._reduction.spread.rmse, tol)
             if endless or requested == reached:
-                self._update(requested=reached, finished=True)
+                self._update(requested=None if endless else reached, finished=True)
                 self._complete = True
                 return
 
@@ -179,7 +195,7 @@ class Driver:
                 now = time.monotonic()
                 if now - flushed > _FLUSH_SECONDS or self.writer.buffered_bytes > _FLUSH_BYTES:
                     self.writer.flush()
-                    flushed = now
+                    flushed = time.monotonic()
             if diverged:
                 break
             left = packer.seconds_for((goal or stopping.MAX_SAMPLES) - self.writer.finished)

@@ -27,9 +27,10 @@ class Interrupts:
 
     def _on(self, *_: object) -> None:
         # A second signal does not wait: the store survives a stop at any moment.
-        if self._holding and not self._arrived:
-            self._arrived = True
-        else:
+        waits = self._holding and not self._arrived
+        # It is remembered either way, since Python drops an exception raised in a finaliser.
+        self._arrived = True
+        if not waits:
             raise KeyboardInterrupt
 
     @contextmanager
@@ -40,5 +41,4 @@ class Interrupts:
         finally:
             self._holding -= 1
         if self._arrived and not self._holding:
-            self._arrived = False
             raise KeyboardInterrupt

@@ -29,7 +29,7 @@ def check_memory(batch: Batch, estimator: Estimator, system: System, limit: int)
         cure = f"--max-particle-level {fitting[-1]}, which brings {size}"
     raise RunError(
         f"sample {batch.indices[row]} (level {level}, particle level {drawn}) needs "
-        f"{needs(level, drawn) / 2**30:.3g} GiB, too much for a worker with {limit / 2**30:.3g} GiB "
-        "of memory, and skipping it would bias the estimate. Resume on larger workers, or start "
-        f"a new run with {cure}"
+        f"{needs(level, drawn) / 2**30:.3g} GiB, too much for a worker with "
+        f"{limit / 2**30:.3g} GiB of memory, and skipping it would bias the estimate. "
+        f"Resume on larger workers, or start a new run with {cure}"
     )

@@ -1,29 +1,47 @@
-"""Runs tasks on a Dask client: a bounded number at a time, each until it succeeds or is blamed."""
+"""Runs tasks on a Dask client: a bounded number at a time, each until it succeeds or is blamed.
 
+Every exchange with the cluster runs in the client's own thread, and the driver only polls. It thus
+keeps saving samples, and keeps its time limits, whatever has frozen.
+"""
+
+import asyncio
 import logging
+import pickle
 import queue
 import time
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError
+from collections.abc import Callable, Coroutine, Iterator
+from concurrent import futures
 from contextlib import suppress
+from dataclasses import dataclass
 from itertools import count
 from typing import Any, Self, TypeVar
 
 from distributed import Future, KilledWorker
 
 from unbiased_dask._errors import RunError
+from unbiased_dask._farm import portable
 from unbiased_dask._farm.clusters import Connection
-from unbiased_dask._farm.membership import Membership, lost_scheduler, wrong_version
+from unbiased_dask._farm.membership import POLL_SECONDS, Membership, lost_scheduler, wrong_version
 from unbiased_dask._farm.tasks import Task, WarmUp
-from unbiased_dask._farm.worker import Shipment, WrongVersion, version
+from unbiased_dask._farm.version import version
 
 _log = logging.getLogger("unbiased_dask")
 _TRIES_ALONE = 2
-_POLL_SECONDS = 0.2
+_SHIPPING_TRIES = 3
+_TIDYING_SECONDS = 5.0
+_MANY_RESTARTS = 3
 
 T = TypeVar("T", bound=Task)
+
+
+@dataclass
+class _Flight:
+    future: Future
+    task: Any
+    failures: int  # while it ran alone
+    restarts: int = 0  # by Dask, because its worker left
 
 
 class Pool:
@@ -32,35 +50,58 @@ class Pool:
     def __init__(self, connection: Connection, wait_seconds: float) -> None:
         self._connection, self._client = connection, connection.client
         self.workers = Membership(connection, wait_seconds)
-        self._name = f"unbiased-{uuid.uuid4().hex}"
+        self._token = uuid.uuid4().hex
+        self._name = f"{portable.PREFIX}/{self._client.id}/{self._token}"
         self._numbers = count()
-        self._plugins: list[str] = []
-        self._flying: dict[Future, tuple[Any, int]] = {}  # each task, and its failures so far
-        self._landed: queue.SimpleQueue[Future] = queue.SimpleQueue()
+        self._parcels: list[str] = []
+        self._flying: dict[Any, _Flight] = {}
+        self._landed: queue.SimpleQueue[tuple[Any, str, Any]] = queue.SimpleQueue()
 
     def __enter__(self) -> Self:
-        self.workers.refresh()
+        self.workers.settle()
+        self._connection.start(self._remove_orphans())
         return self
 
     def __exit__(self, *_: object) -> None:
         # Whatever ended the run matters more than a cluster that cannot be tidied.
         with suppress(Exception):
-            for future in self._flying:
-                future.release()
-            for name in self._plugins if self._client.status == "running" else []:
-                remove = self._client._unregister_worker_plugin
-                self._client.sync(remove, name=name, nanny=False, callback_timeout=3)
+            for flight in self._flying.values():
+                flight.future.release()
+            if self._client.status == "running":
+                removal = self._connection.start(self._remove(self._parcels))
+                removal.result(0 if self.workers.silent else _TIDYING_SECONDS)
+
+    async def _remove_orphans(self) -> None:
+        await self._remove(await self._client.run_on_scheduler(portable.orphans))
+
+    async def _remove(self, names: list[str]) -> None:
+        await asyncio.gather(
+            *map(self._client.unregister_worker_plugin, names), return_exceptions=True
+        )
 
     def ship(self, what: str, blob: bytes) -> None:
         """Send bytes once to every worker, present or future."""
-        self._plugins.append(f"{self._name}-{what}")
-        try:
-            self._client.register_plugin(Shipment(blob, version()), name=self._plugins[-1])
-        except OSError:
-            # The scheduler has the plugin even if a worker died while it was being sent.
+        name = f"{self._name}/{what}"
+        self._parcels.append(name)
+
+        async def register() -> None:
+            await self._client.register_plugin(portable.Parcel(blob), name=name)
+
+        # The death of one worker ends the call before the others are sure to have the parcel.
+        for _ in range(_SHIPPING_TRIES):
+            if (error := self._failure_of(register())) is None:
+                return
+            self.workers.settle()
+        raise RunError(
+            f"the scheduler cannot send the {what} to every worker ({error}); "
+            "stop the workers that it cannot reach"
+        ) from error
+
+    def _failure_of(self, call: Coroutine[Any, Any, None]) -> BaseException | None:
+        started = self._connection.start(call)
+        while not futures.wait([started], POLL_SECONDS).done:
             self.workers.refresh()
-        except ImportError as error:
-            raise RunError(f"unbiased-dask is not installed across the cluster: {error}") from error
+        return started.exception()
 
     def warm_up(self) -> None:
         """Wait for a first worker to be ready."""
@@ -73,6 +114,8 @@ class Pool:
             elif not quiet and time.monotonic() - began > 3:
                 _log.info("Workers are compiling kernels; this happens once on each machine")
                 quiet = True
+        if not (self.workers.threads and self.workers.memory):
+            self.workers.settle()
 
     def run(self, next_task: Callable[[], T | None]) -> Iterator[list[tuple[T, Any]]]:
         """Yields the tasks that have finished with their results, several times a second.
@@ -93,25 +136,14 @@ class Pool:
                 self._submit(task, 0)
             if not self._flying:
                 return
-            finished = []
-            for future in self._wait():
-                task, failures = self._flying[future]
-                try:
-                    finished.append((task, future.result(timeout=10)))
-                except TimeoutError:
-                    # Its worker died before the result was fetched, so Dask computes it again.
-                    future.add_done_callback(self._landed.put)
-                    continue
-                except (Exception, CancelledError) as error:
-                    if finished:
-                        yield finished
-                        finished = []
-                    suspects.extendleft(reversed(self._retries(task, failures + alone, error)))
-                del self._flying[future]
-                future.release()
-            yield finished
-            waiting = next(iter(self._flying.values()), None)
-            self.workers.refresh("" if waiting is None else f", with {waiting[0]} still to do")
+            landed = self._wait()
+            yield [(flight.task, result) for flight, ending, result in landed if ending == "done"]
+            for flight, ending, details in landed:
+                if ending != "done":
+                    retries = self._retries(flight.task, flight.failures + alone, ending, details)
+                    suspects.extendleft(reversed(retries))
+            self._count_restarts()
+            self.workers.refresh("" if self.workers.threads else self._left_to_do())
 
     def _most_in_flight(self) -> int:
         # The backlog keeps workers fed between replies, and tells an adaptive cluster to grow.
@@ -119,55 +151,76 @@ class Pool:
 
     def _submit(self, task: Task, failures: int) -> None:
         function, *arguments = task.call()
+        call = pickle.dumps((function, self._name, *arguments))
         number = next(self._numbers)
         # One prefix lets the scheduler learn the tasks' duration and queue them as a group.
-        key = (f"{function.__name__}-{self._name.split('-')[1]}", number)
+        key = (f"{function.__name__}-{self._token}", number)
         try:
             future = self._client.submit(
-                _apply, _Call(function, self._name, *arguments), key=key, priority=-number
+                portable.attempt, version(), call, key=key, priority=-number
             )
         except Exception as error:
             if self._client.status == "running":
                 raise
             raise lost_scheduler() from error
-        self._flying[future] = task, failures
-        future.add_done_callback(self._landed.put)
+        self._flying[key] = _Flight(future, task, failures)
+        self._connection.start(self._fetch(future))
 
-    def _wait(self) -> list[Future]:
-        landed = []
+    async def _fetch(self, future: Future) -> None:
+        try:
+            ending, details = await future
+        except KilledWorker:
+            ending, details = "killed", None
+        except (Exception, asyncio.CancelledError) as error:
+            ending, details = "lost", f"{type(error).__name__}: {error}"
+        self._landed.put((future.key, ending, details))
+
+    def _wait(self) -> list[tuple[_Flight, str, Any]]:
+        landed: list[tuple[_Flight, str, Any]] = []
         with suppress(queue.Empty):
-            landed.append(self._landed.get(timeout=_POLL_SECONDS))
-            while len(landed) < 64:
-                landed.append(self._landed.get_nowait())
+            while True:
+                key, ending, details = self._landed.get(block=not landed, timeout=POLL_SECONDS)
+                flight = self._flying.pop(key)
+                flight.future.release()
+                landed.append((flight, ending, details))
         return landed
 
-    def _retries(self, task: T, failures: int, error: BaseException) -> list[tuple[T, int]]:
-        if isinstance(error, WrongVersion):
-            raise wrong_version(*error.args)
-        if self._client.status != "running":
-            raise lost_scheduler() from error
+    def _retries(self, task: T, failures: int, ending: str, details: Any) -> list[tuple[T, int]]:
+        if ending == "version":
+            raise wrong_version(*details)
+        if ending == "lost":
+            self.workers.settle()  # raises if the scheduler is to blame
         pieces = task.split()
         if len(pieces) > 1:
             return [(piece, 0) for piece in pieces] if failures else [(task, 0)]
         if failures < _TRIES_ALONE:
             return [(task, failures)]
-        cause = (
-            "killed its worker, by a crash or by running out of memory"
-            if isinstance(error, KilledWorker)
-            else f"raised {type(error).__name__}: {error}"
-        )
-        raise RunError(
+        if ending == "killed":
+            cause = "killed its worker, by a crash or by running out of memory"
+        else:
+            cause = f"raised {details[0]}" if ending == "raised" else f"was lost ({details})"
+        error = RunError(
             f"{task} failed each time it ran: it {cause}. Skipping it would bias the estimate, "
             "so the run stops; mend the cause, and resume"
-        ) from error
+        )
+        if ending == "raised":
+            error.add_note(f"On the worker:\n{details[1]}")
+        raise error
 
+    def _count_restarts(self) -> None:
+        """Dask starts a task again without end, and without a word, when its workers retire."""
+        while self.workers.interrupted:
+            if (flight := self._flying.get(self.workers.interrupted.pop())) is not None:
+                flight.restarts += 1
+                if flight.restarts == _MANY_RESTARTS:
+                    _log.warning(
+                        f"Workers have left {flight.restarts} times before finishing {flight.task}."
+                        " If it takes longer than they live, it will never finish: stop, and "
+                        "resume with a longer walltime or --lifetime"
+                    )
 
-class _Call:
-    """A function and its arguments, opaque to Dask, which would search tuples for task keys."""
-
-    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
-        self.function, self.arguments = function, arguments
-
-
-def _apply(call: _Call) -> Any:
-    return call.function(*call.arguments)
+    def _left_to_do(self) -> str:
+        flight = max(self._flying.values(), key=lambda flight: flight.restarts, default=None)
+        if flight is None or not flight.restarts:
+            return ""
+        return f", since one left or died while running {flight.task}"

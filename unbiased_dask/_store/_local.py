@@ -1,7 +1,6 @@
 """A store in a folder: files replaced by rename, and the operating system's lock."""
 
 import errno
-import fcntl
 import os
 import secrets
 import time
@@ -13,6 +12,12 @@ from .._errors import InputError
 from ._files import LOCK, TEMPORARY, Files, Lock
 from ._holder import Holder, in_use, lock_lost
 
+try:
+    import fcntl
+except ImportError:  # Windows, where a store can still be read, and a run kept in memory or on S3
+    fcntl = None  # type: ignore[assignment]
+
+_NO_FLOCK = "writing to a folder needs a POSIX system, such as Linux, macOS or WSL"
 _UNSUPPORTED = {errno.ENOSYS, errno.ENOTSUP, errno.ENOLCK, errno.EINVAL}
 
 
@@ -67,6 +72,8 @@ class LocalFiles(Files):
             return {self._root.name} if self._root.exists() else set()
 
     def lock(self) -> Lock:
+        if fcntl is None:
+            raise InputError(f"Cannot write to the store {self.name}: {_NO_FLOCK}.")
         path = self._root / LOCK
         for folder in _make_folder(path.parent):
             # A parent of the store may be writable and yet not readable.
@@ -75,6 +82,8 @@ class LocalFiles(Files):
         return _FileLock(path, self.name)
 
     def obstacle(self) -> str | None:
+        if fcntl is None:
+            return _NO_FLOCK
         nearest = next(path for path in (self._root, *self._root.parents) if os.path.lexists(path))
         if not nearest.is_dir():
             return f"{nearest} is not a folder"
@@ -185,4 +194,5 @@ def _forget_in_child() -> None:
         lock.forget()
 
 
-os.register_at_fork(after_in_child=_forget_in_child)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_in_child)

@@ -86,7 +86,10 @@ class Reader:
         return [fault.sentence for fault in faults if not fault.only_behind]
 
     def _damaged(self, name: str, fault: str) -> Damaged:
-        return Damaged(
-            f"The stored {name} of {self._files.name} is damaged: {fault}. "
+        # Every other part follows from the problem and the seed.
+        cure = (
             "Restore that file from a backup, or start a new run."
+            if name == "problem"
+            else "`resume` computes it again."
         )
+        return Damaged(f"The stored {name} of {self._files.name} is damaged: {fault}. {cure}")

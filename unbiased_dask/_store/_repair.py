@@ -39,7 +39,8 @@ def metadata_faults(files: Files, manifest: Manifest) -> list[Fault]:
         found = from_json(data)
         if found != expected:
             # The spare manifest is the last file of a creation, so a kill can leave it out.
-            behind = _is_other_commit(key, found, expected) or (key == SPARE and data is None)
+            unwritten = key == SPARE and data is None and manifest.commit == 0
+            behind = unwritten or _is_other_commit(key, found, expected)
             fault = "is out of date" if behind else _fault(data)
             faults.append(Fault(key, f"{key} {fault}.", to_json(expected), behind))
     for column in manifest.layout.coordinates:

@@ -1,0 +1,206 @@
+"""The cluster file: its keys, their checks, and the jobs that it describes."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import os
+import re
+import shlex
+import sys
+import tomllib
+from asyncio import wait_for
+from collections.abc import Collection
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import dask
+from distributed import Scheduler, Status
+
+from unbiased_dask._errors import InputError
+from unbiased_dask._farm import local
+
+try:
+    # Importing dask-jobqueue sets a handler that turns Ctrl-C into a silent exit with status 0,
+    # which also makes the import fail outside the main thread.
+    with patch("signal.signal"):
+        from dask_jobqueue import core, lsf, pbs, sge, slurm
+except ImportError as error:
+    raise InputError(
+        "A cluster file needs dask-jobqueue: pip install 'unbiased-dask[jobqueue]'."
+    ) from error
+
+# For each kind: its job, and the command that lists a user's jobs with each id first on its line.
+QUEUES: dict[str, tuple[Any, str]] = {
+    "slurm": (slurm.SLURMJob, "squeue -h -o %i -u"),
+    "pbs": (pbs.PBSJob, "qstat -u"),
+    "sge": (sge.SGEJob, "qstat -u"),
+    "lsf": (lsf.LSFJob, "bjobs -u"),
+}
+_CLUSTER_KEYS = {"scheduler_options", "shared_temp_directory"}
+# Arguments of a job that the cluster fills in, or that dask-jobqueue has renamed.
+_HIDDEN_KEYS = {"self", "scheduler", "name", "extra", "job_extra", "env_extra", "header_skip"}
+_LISTS = {"job_script_prologue", "job_extra_directives", "job_directives_skip", "worker_extra_args"}
+_TYPES: dict[str, Any] = {
+    **dict.fromkeys(("cores", "processes", "job_cpu", "ncpus", "mem"), int),
+    **dict.fromkeys(("nanny", "use_stdin", "security"), bool),
+    **dict.fromkeys(("memory", "job_mem", "walltime", "death_timeout"), str | int),
+    **dict.fromkeys(_LISTS, list),
+    "scheduler_options": dict,
+}
+# Values on the worker's command line can be quoted. Values in directives cannot, since each queue
+# has its own rules, so they must be single words.
+_QUOTED = {"python", "worker_command", "local_directory", "interface", "protocol", "death_timeout"}
+_WORDS = {"queue", "account", "project", "job_name", "log_directory", "resource_spec", "job_mem"}
+
+
+@dataclass(frozen=True)
+class ClusterFile:
+    """A checked cluster file. `options` are dask-jobqueue's keywords."""
+
+    kind: str
+    min_jobs: int
+    max_jobs: int
+    options: dict[str, Any]
+
+    def job_class(self) -> Any:
+        return type("Job", (QueueJob, QUEUES[self.kind][0]), {})
+
+
+def read_cluster_file(path: str | os.PathLike[str]) -> ClusterFile:
+    """Read and check a cluster file, starting nothing."""
+    try:
+        options = tomllib.loads(Path(path).expanduser().read_text(encoding="utf-8-sig"))
+        kind, jobs = options.pop("kind", None), options.pop("jobs", 1)
+        if not isinstance(kind, str) or kind not in QUEUES:
+            raise ValueError(f"set kind to one of {', '.join(map(repr, QUEUES))}")
+        sizes = jobs if isinstance(jobs, list) else [jobs, jobs]
+        if [type(size) for size in sizes] != [int, int] or not 1 <= sizes[0] <= sizes[1]:
+            raise ValueError("jobs must be a whole number from 1 up, or [fewest, most]")
+        _check_options(kind, options)
+        for key in {"log_directory", "local_directory", "python"} & set(options):
+            options[key] = os.path.expanduser(options[key])
+        file = ClusterFile(kind, sizes[0], sizes[1], options)
+        # Without its log folder, which a job makes as soon as it is built.
+        trial = {k: v for k, v in options.items() if k not in _CLUSTER_KEYS | {"security"}}
+        job = file.job_class()("tcp://scheduler:8786", **{**trial, "log_directory": None})
+        if job.worker_processes > job.worker_cores:
+            raise ValueError("processes must be at most cores")
+    except OSError as error:
+        raise InputError(f"Cannot read the cluster file {path}: {error.strerror}.") from error
+    except ValueError as error:
+        raise InputError(f"In the cluster file {path}: {error}.") from error
+    return file
+
+
+def _check_options(kind: str, options: dict[str, Any]) -> None:
+    known = (_keywords(core.Job) | _keywords(QUEUES[kind][0]) | _CLUSTER_KEYS) - _HIDDEN_KEYS
+    if "account" in known:
+        known.discard("project")
+    _check_names(options, known | {"kind", "jobs"})
+    for key, value in options.items():
+        expected = _TYPES.get(key, str)
+        if not isinstance(value, expected) or (isinstance(value, bool) and expected is not bool):
+            names = {int: "a whole number", bool: "true or false", list: "a list", dict: "a table"}
+            raise ValueError(f"{key} must be {names.get(expected, 'text in quotes')}")
+        if type(value) is int and value < 1:
+            raise ValueError(f"{key} must be at least 1")
+        if key in _LISTS and not all(isinstance(item, str) for item in value):
+            raise ValueError(f"each item of {key} must be text in quotes")
+        texts = value if key in _LISTS else [str(value)]
+        if key != "job_script_prologue" and not all(text.isprintable() for text in texts):
+            raise ValueError(f"{key} must not hold a line break or a control character")
+        if key in _WORDS and not re.fullmatch(r"[\w@%+=:,./*~\[\]-]+", str(value)):
+            raise ValueError(f"{key} must be one word, with no spaces, quotes or shell characters")
+    if "$" in options.get("local_directory", ""):
+        raise ValueError(
+            "local_directory is not expanded: export DASK_TEMPORARY_DIRECTORY in "
+            "job_script_prologue instead"
+        )
+    _check_names(options.get("scheduler_options", {}), _keywords(Scheduler))
+    for key, example in (("cores", "8"), ("memory", '"8GB"')):
+        if setting(options, kind, key) is None:
+            raise ValueError(f"{key} is missing: give each job's share, as in {key} = {example}")
+
+
+def _keywords(cls: type) -> set[str]:
+    parameters = inspect.signature(cls).parameters.values()
+    return {each.name for each in parameters if each.kind is not each.VAR_KEYWORD}
+
+
+def _check_names(table: dict[str, Any], known: Collection[str]) -> None:
+    for key in table:
+        if key not in known:
+            nearest = difflib.get_close_matches(key, sorted(known), n=1, cutoff=0)[0]
+            raise ValueError(f"{key!r} is not a key here; the nearest is {nearest!r}")
+
+
+def setting(options: dict[str, Any], kind: str, key: str) -> Any:
+    """A value from the cluster file, or else from Dask's configuration."""
+    section = options.get("config_name") or kind
+    return options.get(key, dask.config.get(f"jobqueue.{section}.{key}", None))
+
+
+def walltime_seconds(kind: str, walltime: str | int | None) -> int:
+    """A wall time in its queue's own notation, in seconds; 0 for no limit."""
+    if walltime is None or str(walltime).lower() in ("unlimited", "infinite"):
+        return 0
+    match = re.fullmatch(r"(?:(\d+)-)?(\d+(?::\d+){0,2})", str(walltime))
+    fields = [int(field) for field in match[2].split(":")] if match else []
+    if not match or (match[1] and kind != "slurm") or (kind == "lsf" and len(fields) == 3):
+        example = "02:00" if kind == "lsf" else "02:00:00"
+        raise ValueError(f'walltime must look like "{example}", not {walltime!r}')
+    if match[1]:
+        fields += [0] * (3 - len(fields))
+    elif kind == "lsf" or (kind == "slurm" and len(fields) == 1):
+        fields.append(0)
+    return 86400 * int(match[1] or 0) + sum(n * 60**i for i, n in enumerate(reversed(fields)))
+
+
+class QueueJob(core.Job):
+    """What every kind of job gains: quoting, retirement, and a record of how it fared."""
+
+    def __init__(self, scheduler: str, **options: Any) -> None:
+        kind = self.default_config_name()
+        # The worker's HTTP port has no TLS, and nothing here needs it.
+        arguments = ["--no-dashboard", "--dashboard-address", f"{local.LOOPBACK}:0"]
+        seconds = walltime_seconds(kind, setting(options, kind, "walltime"))
+        if seconds:
+            # The queue's clock starts before the worker's, so the margin covers start-up too.
+            margin = min(seconds / 4, 300)
+            arguments += ["--lifetime", f"{seconds - margin:.0f}s"]
+            arguments += ["--lifetime-stagger", f"{margin / 5:.0f}s"]
+        if security := options.pop("security", None):
+            for key, file in security.get_tls_config_for_role("worker").items():
+                if file and key != "ciphers":
+                    arguments += ["--tls-" + key.replace("_", "-"), os.path.abspath(file)]
+        # The user's arguments come last, and so overrule these.
+        arguments += setting(options, kind, "worker_extra_args") or []
+        options["python"] = setting(options, kind, "python") or sys.executable
+        options.update({k: shlex.quote(str(v)) for k, v in options.items() if k in _QUOTED and v})
+        options["worker_extra_args"] = [shlex.quote(str(argument)) for argument in arguments]
+        super().__init__(shlex.quote(scheduler), **options)
+        self.refusal: str | None = None
+        self.last_seen: float | None = None
+
+    async def start(self) -> None:
+        try:
+            await wait_for(super().start(), 120)
+        except (OSError, RuntimeError, ValueError) as error:
+            said = str(error).rpartition("stderr:")[2].strip() or str(error) or "no answer"
+            self.refusal = f"{self.submit_command} failed: {' '.join(said.split())}"
+            # Dask would submit a job that has not started again and again, with no pause.
+            self.status = Status.running
+
+    async def _submit_job(self, script_filename: str) -> str:
+        if not getattr(self, "use_stdin", False):
+            return await super()._submit_job(script_filename)
+        # dask-jobqueue would go through a shell here, and throw away bsub's complaint.
+        with open(script_filename) as script:
+            return await self._call([self.submit_command], stdin=script)
+
+    async def close(self) -> None:
+        await super().close()
+        self.status = Status.closed

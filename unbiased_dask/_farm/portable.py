@@ -1,0 +1,64 @@
+"""All the code that Dask itself unpickles.
+
+It is nested, and so travels by value. The scheduler therefore needs no copy of this package, and a
+worker that lacks it, or has another version, says so where it would otherwise crash.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+PREFIX = "unbiased-dask"
+
+
+def _define() -> tuple[Any, ...]:
+    from distributed import WorkerPlugin
+
+    def probe() -> tuple[str | None, int]:
+        """The worker's version of the package, and its machine's memory."""
+        from distributed.system import MEMORY_LIMIT
+
+        try:
+            from unbiased_dask._farm.version import version
+        except ImportError:
+            return None, MEMORY_LIMIT
+        return version(), MEMORY_LIMIT
+
+    def attempt(expected: str, call: bytes) -> tuple[str, Any]:
+        """Run a pickled (function, *arguments). Returns how it ended, and the details."""
+        import pickle
+        import traceback
+
+        from distributed import get_worker
+
+        if (found := probe()[0]) != expected:
+            return "version", (get_worker().address, found)
+        try:
+            function, *arguments = pickle.loads(call)
+            return "done", function(*arguments)
+        except BaseException as error:
+            # As text, since a user's exception may not unpickle, and SystemExit ends a worker.
+            return "raised", (f"{type(error).__name__}: {error}", traceback.format_exc())
+
+    class Parcel(WorkerPlugin):
+        """Bytes that every worker gets once, late joiners too. A task unpacks them."""
+
+        def __init__(self, blob: bytes) -> None:
+            self.blob, self.content, self.closed = blob, None, False
+            self.on_close: Callable[[], None] | None = None
+
+        def teardown(self, worker: Any) -> None:
+            self.closed = True
+            if self.on_close is not None:
+                self.on_close()
+
+    def orphans(dask_scheduler: Any) -> list[str]:
+        """Parcels, named PREFIX/CLIENT/..., whose driver was killed before it could remove them."""
+        names = [str(name) for name in dask_scheduler.worker_plugins]
+        ours = [name for name in names if name.startswith(f"{PREFIX}/")]
+        living = tuple(f"{PREFIX}/{client}/" for client in dask_scheduler.clients)
+        return [name for name in ours if not name.startswith(living)]
+
+    return probe, attempt, Parcel, orphans
+
+
+probe, attempt, Parcel, orphans = _define()
