@@ -1,8 +1,7 @@
 """Runs the named parts of the benchmark, or all of them. Use an otherwise idle machine."""
 
-import sys
-
 from scripts.benchmarks import commands, kernel
+from scripts.parts import chosen_parts
 
 PARTS = {
     "kernel": kernel.against_baseline,
@@ -14,8 +13,6 @@ PARTS = {
     "start-up": commands.start_up,
 }
 
-if unknown := set(sys.argv[1:]) - set(PARTS):
-    sys.exit(f"No part is named {', '.join(sorted(unknown))}; choose from {', '.join(PARTS)}.")
-for name in sys.argv[1:] or PARTS:
+for name in chosen_parts(PARTS):
     print(f"\n## {name}\n", flush=True)
     PARTS[name]()

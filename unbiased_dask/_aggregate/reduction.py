@@ -24,6 +24,7 @@ class Spread:
     count: int = 0
     mean: Array = field(default_factory=lambda: np.zeros(1))
     squares: Array = field(default_factory=lambda: np.zeros(1))
+    floor: Array | float = 0.0  # of the standard errors
 
     def add(self, values: Array) -> None:
         if not len(values):
@@ -38,7 +39,7 @@ class Spread:
 
     @property
     def std_error(self) -> Array:
-        return np.sqrt(self.squares / (self.count * (self.count - 1)))
+        return np.maximum(np.sqrt(self.squares / (self.count * (self.count - 1))), self.floor)
 
     @property
     def rmse(self) -> float | None:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from unbiased_dask._estimators import Plan, Settings, method_of
-from unbiased_dask._filters.grid import Grid
 from unbiased_dask._problem import Problem, fingerprint, from_record
 from unbiased_dask._store import Reader
+from unbiased_dask._types import Array
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,11 @@ class StoredRun:
         return self.reader.run["tol"]
 
     @property
+    def times(self) -> Array:
+        """Of the outputs, from the filter's start."""
+        return self.problem.output_times - self.problem.observations.edges[0]
+
+    @property
     def requested(self) -> int:
         return max(self.reader.run["requested"] or 0, self.reader.length)
 
@@ -50,8 +55,7 @@ class StoredRun:
         if cut_in_time or cut_in_size:
             found["scheme"] = method_of(settings).scheme(settings).stable
         if plan.max_level is not None:
-            times = self.problem.output_times - self.problem.observations.edges[0]
-            found["top level"] = Grid(times, plan.grid_level).steps(plan.max_level).tolist()
+            found["top level"] = plan.grid(self.times).steps(plan.max_level).tolist()
         if plan.max_particle_level is not None:
             found["ensemble size"] = plan.base_particles << plan.max_particle_level
         if settings.method != "tuned":

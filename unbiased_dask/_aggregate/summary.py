@@ -11,6 +11,7 @@ from unbiased_dask._aggregate.reduction import Reduction
 from unbiased_dask._aggregate.result import Result
 from unbiased_dask._aggregate.stored_run import StoredRun
 from unbiased_dask._errors import InputError
+from unbiased_dask._estimators import method_of
 from unbiased_dask._types import Array
 
 
@@ -41,6 +42,11 @@ def reduce_runs(runs: Sequence[StoredRun]) -> tuple[Reduction, bool]:
     for run in runs:
         prefix = reduction.add_store(run.reader)
         complete &= prefix == run.requested and run.reader.run["finished"]
+    spread = reduction.spread
+    for run in runs:
+        if run.plan is not None:
+            estimator = method_of(run.settings)(run.settings, run.times, run.plan)
+            spread.floor = np.maximum(spread.floor, estimator.error_floor(spread.count))
     return reduction, complete and not reduction.diverged
 
 
@@ -54,7 +60,7 @@ def _bias(runs: Sequence[StoredRun], reduction: Reduction) -> float | None:
     reached_top = any(level == plan.max_level for level, _ in reduction.cells) and any(
         particle_level == plan.max_particle_level for _, particle_level in reduction.cells
     )
-    if not (plan.details["bias_from_samples"] and reached_top):
+    if not (plan.details.get("bias_from_samples") and reached_top):
         return None
     return math.sqrt(np.square(reduction.bias_terms.mean).sum())
 

@@ -28,6 +28,7 @@ class Allocation:
     centres: Array  # (measured levels, width)
     tail_centre: Array  # the centres beyond those are this times 1/2, 1/4, ...
     particle_centre: Array  # those of (base, 1), (base, 2), ... are this times 1/2, 1/4, ...
+    uncentred: Array  # see `_uncentred`
     variance: float
     mean_cost: float
 
@@ -73,11 +74,11 @@ def allocate(pilot: Pilot, base: int, particles: int, vanilla: bool) -> Allocati
     variances = np.concatenate(
         [[rung.plain.variance], seen, seen[-1] * trend[measured + 1 :] / trend[measured]]
     )
-    tail_centre, tail_square = _extrapolate(finer)
+    tail_centre, tail_squares = _extrapolate(finer)
     squares = np.concatenate(
         [
             [rung.plain.noise, *map(_residual, finer)],
-            tail_square * np.ldexp(1.0, 2 * (measured - k[measured + 1 :])),
+            tail_squares.sum() * np.ldexp(1.0, 2 * (measured - k[measured + 1 :])),
         ]
     )
     first = scale * variances + squares
@@ -106,31 +107,42 @@ def allocate(pilot: Pilot, base: int, particles: int, vanilla: bool) -> Allocati
     beyond = np.where(k == listed, 1 / (1 - 2 ** (-0.25 if vanilla else -0.5)), 1.0)
     root = float((beyond * weights * costs * (1 + 4 * halves / (1 - 2 * TAIL))).sum())
     total = float((weights * (1 + halves / (1 - TAIL))).sum())
-    base_centre = rung.plain.mean + rung.antithetic.trust * (1 - scale) * rung.antithetic.mean
+    base_centre = rung.plain.mean + (1 - scale) * rung.antithetic.centre
     return Allocation(
         base_level=base,
         base_particles=particles,
         level_weights=_rounded(weights / weights[0]),
         halves_weights=_rounded(halves),
         level_tail=level_tail,
-        centres=np.array([base_centre, *(m.trust * m.mean for m in finer)]),
+        centres=np.array([base_centre, *(m.centre for m in finer)]),
         tail_centre=tail_centre,
-        particle_centre=rung.antithetic.trust * scale * rung.antithetic.mean,
+        particle_centre=scale * rung.antithetic.centre,
+        uncentred=_uncentred(finer, tail_squares),
         variance=root * total,
         mean_cost=root / total,
     )
 
 
-def _extrapolate(finer: list[Moments]) -> tuple[Array, float]:
-    """The mean to halve beyond the last measured level, and the squared mean that it leaves."""
-    last = finer[-1]
-    recent = list(enumerate(reversed(finer[-3:])))
-    square = float(np.mean([m.trust * m.square / 4**age for age, m in recent]))
-    if len(finer) > 1:
-        miss = float(np.square(last.mean - finer[-2].mean / 2).sum())
-        if miss < last.square / 2:
-            return last.trust * last.mean, miss + last.noise
-    return np.zeros_like(last.mean), square
+def _extrapolate(finer: list[Moments]) -> tuple[Array, Array]:
+    """The mean to halve beyond the last measured level, and the squares of what it may miss."""
+    last, recent = finer[-1], enumerate(reversed(finer[-3:]))
+    whole = np.mean([np.square(m.centre) / 4**age for age, m in recent], axis=0)
+    if len(finer) == 1:
+        return np.zeros_like(last.mean), whole
+    miss = np.square(last.mean - finer[-2].mean / 2)
+    halving = (miss.sum() < last.square / 2) | (last.clear & (miss < np.square(last.mean) / 2))
+    # A clear mean that falls by less than half leaves a longer tail than the centres subtract.
+    with np.errstate(all="ignore"):
+        ratio = np.clip(last.mean / finer[-2].mean, 0.5, 0.9)
+    slow = np.where(last.clear & finer[-2].clear, last.mean * (2 * ratio - 1) / (1 - ratio), 0.0)
+    left = np.maximum(miss, np.square(slow)) + last.variances / last.count
+    return np.where(halving, last.centre, 0.0), np.where(halving, left, whole + np.square(slow))
+
+
+def _uncentred(finer: list[Moments], beyond: Array) -> Array:
+    """Row k: the likely size of the centres' summed error, from level base + 1 + k upwards."""
+    squares = np.array([*(m.variances / m.count for m in finer), beyond])
+    return np.sqrt(np.cumsum(squares[::-1], axis=0)[::-1])
 
 
 def _rounded(values: Array) -> list[float]:

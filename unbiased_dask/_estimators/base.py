@@ -52,9 +52,13 @@ class Plan:
     bias: float | None = None  # None: the samples estimate it, or nothing can
     variance: float | None = None  # of one sample, summed over components, as the pilot predicts
     pilot_cost: int = 0
+    grid_ramp: int = 0
     warnings: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
     arrays: dict[str, Array] = field(default_factory=dict)
+
+    def grid(self, times: Array) -> Grid:
+        return Grid(times, self.grid_level, self.grid_ramp)
 
     def to_part(self) -> tuple[dict[str, Any], dict[str, Array]]:
         return {name: value for name, value in vars(self).items() if name != "arrays"}, self.arrays
@@ -73,7 +77,7 @@ class Estimator(ABC):
 
     def __init__(self, settings: Settings, times: Array, plan: Plan) -> None:
         self.settings, self.plan = settings, plan
-        self.grid = Grid(times, plan.grid_level)
+        self.grid = plan.grid(times)
 
     @classmethod
     def scheme(cls, settings: Settings) -> Scheme:
@@ -112,6 +116,10 @@ class Estimator(ABC):
 
     def cost(self, level: int, particle_level: int) -> int:
         return sum(filters.cost for filters in self.filters(level, particle_level))
+
+    def error_floor(self, samples: int) -> Array | float:
+        """The least standard error that so many samples can honestly claim, per component."""
+        return 0.0
 
     def particle_bias(self, particle_level: int) -> float | None:
         """The size of the bias that a cut at this particle level brings, where it is known."""

@@ -10,9 +10,9 @@ from unbiased_dask._estimators.base import (
     increment,
     paper_particles,
 )
-from unbiased_dask._estimators.pilot import Pilot, bias_size, blow_up_error
+from unbiased_dask._estimators.pilot import bias_size
 from unbiased_dask._estimators.settings import Settings
-from unbiased_dask._estimators.sizing import level_for, measure_above, measure_level, particles_for
+from unbiased_dask._estimators.sizing import particles_for, survey
 from unbiased_dask._estimators.time_scale import coarsest_level
 from unbiased_dask._filters.specification import Filters
 from unbiased_dask._filters.system import System
@@ -40,28 +40,19 @@ class PlainFilter(Estimator):
     def make_plan(
         cls, settings: Settings, system: System, tol: float | None, measure: Measure
     ) -> Plan:
-        first = level = _first_level(settings, system, tol)
+        first = _first_level(settings, system, tol)
+        given = first if tol is None else settings.base_level
+        pilot, level = survey(settings, system, measure, first, given, tol)
         particles = chosen(settings.base_particles, paper_particles(settings))
-        pilot = Pilot.start(settings, system, first, measure)
-        # A tolerance sharpens the pilot only where it has a level to choose.
-        precision = tol if settings.base_level is None else None
-        if not measure_level(pilot, level, False, precision):
-            raise blow_up_error(level, pilot.particles // 2)
-        if precision is not None:
-            level = level_for(pilot, level, precision)
-        measure_above(pilot, level, precision)
-        if tol is not None and settings.base_particles is None:
-            particles = particles_for(pilot, level, tol, pilot.particles // 2)
-        rung = pilot.rungs[level]
-        return Plan(
-            first, level, particles, level, 0,
-            mean_cost=Filters(pilot.grid, level, particles).cost,
-            bias=bias_size(
-                [pilot.time_bias(level), pilot.particle_bias(rung.antithetic, particles)]
-            ),
-            variance=rung.plain.variance * pilot.particles / particles,
-            pilot_cost=pilot.cost,
-        )  # fmt: skip
+        bias = variance = None
+        if pilot.rungs:
+            if tol is not None and settings.base_particles is None:
+                particles = particles_for(pilot, level, tol, pilot.particles // 2)
+            rung = pilot.rungs[level]
+            parts = [pilot.time_bias(level), pilot.particle_bias(rung.antithetic, particles)]
+            bias, variance = bias_size(parts), rung.plain.variance * pilot.particles / particles
+        cost = Filters(pilot.grid, level, particles).cost
+        return Plan(first, level, particles, level, 0, cost, bias, variance, pilot.cost)
 
     def filters(self, level: int, particle_level: int) -> list[Filters]:
         return [Filters(self.grid, level, self.plan.base_particles)]

@@ -11,9 +11,9 @@ from unbiased_dask._estimators.base import (
     increment,
     paper_particles,
 )
-from unbiased_dask._estimators.pilot import Pilot, bias_size, blow_up_error
+from unbiased_dask._estimators.pilot import Pilot, bias_size
 from unbiased_dask._estimators.settings import Settings
-from unbiased_dask._estimators.sizing import level_for, measure_above, measure_level, particles_for
+from unbiased_dask._estimators.sizing import particles_for, survey
 from unbiased_dask._filters.grid import Grid
 from unbiased_dask._filters.specification import Filters
 from unbiased_dask._filters.system import System
@@ -27,6 +27,17 @@ def _terms(settings: Settings, grid: Grid, top: int, particles: int) -> list[Fil
         Filters(grid, level, max(fewest, particles >> (level - base)), coupled=level > base)
         for level in range(base, top + 1)
     ]
+
+
+def _predict(pilot: Pilot, terms: list[Filters]) -> tuple[float, float]:
+    """The bias and the variance of one replicate."""
+    biases, variance = [pilot.time_bias(terms[-1].level)], 0.0
+    for term in terms:
+        rung = pilot.rungs[term.level]
+        antithetic = rung.antithetic_difference or rung.antithetic
+        biases.append(pilot.particle_bias(antithetic, term.particles))
+        variance += (rung.difference or rung.plain).variance * pilot.particles / term.particles
+    return bias_size(biases), variance
 
 
 class Multilevel(Estimator):
@@ -46,32 +57,15 @@ class Multilevel(Estimator):
         cls, settings: Settings, system: System, tol: float | None, measure: Measure
     ) -> Plan:
         base = chosen(settings.base_level, PAPER_BASE_LEVEL)
-        top = chosen(settings.max_level, PAPER_MAX_LEVEL)
-        pilot = Pilot.start(settings, system, base, measure)
-        precision = tol if settings.max_level is None else None
-        if not measure_level(pilot, base, False, precision):
-            raise blow_up_error(base, pilot.particles // 2)
-        if precision is not None:
-            top = level_for(pilot, base, precision)
-        measure_above(pilot, top, precision)
+        given = chosen(settings.max_level, PAPER_MAX_LEVEL) if tol is None else settings.max_level
+        pilot, top = survey(settings, system, measure, base, given, tol)
         particles = chosen(settings.base_particles, paper_particles(settings) << (top - base))
-        if tol is not None and settings.base_particles is None:
+        if tol is not None and settings.base_particles is None and pilot.rungs:
             particles = particles_for(pilot, base, tol, particles)
-
         terms = _terms(settings, pilot.grid, top, particles)
-        biases, variance = [pilot.time_bias(top)], 0.0
-        for term in terms:
-            rung = pilot.rungs[term.level]
-            antithetic = rung.antithetic_difference or rung.antithetic
-            biases.append(pilot.particle_bias(antithetic, term.particles))
-            variance += (rung.difference or rung.plain).variance * pilot.particles / term.particles
-        return Plan(
-            base, base, particles, top, 0,
-            mean_cost=sum(term.cost for term in terms),
-            bias=bias_size(biases),
-            variance=variance,
-            pilot_cost=pilot.cost,
-        )  # fmt: skip
+        bias, variance = _predict(pilot, terms) if pilot.rungs else (None, None)
+        cost = sum(term.cost for term in terms)
+        return Plan(base, base, particles, top, 0, cost, bias, variance, pilot.cost)
 
     def filters(self, level: int, particle_level: int) -> list[Filters]:
         return _terms(self.settings, self.grid, level, self.plan.base_particles)

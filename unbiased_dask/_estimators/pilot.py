@@ -7,6 +7,7 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import NDArray
 
 from unbiased_dask._errors import RunError
 from unbiased_dask._estimators.base import MAX_STEPS, Job, Measure, increment
@@ -51,6 +52,16 @@ class Moments:
         """James and Stein's factor: 0 for a mean that is no larger than its noise."""
         return 1 - self.noise / self.square if self.square > self.noise else 0.0
 
+    @property
+    def clear(self) -> NDArray[np.bool_]:
+        """The components whose mean stands out from its own noise, however noisy the others are."""
+        return np.square(self.mean) > 16 * self.variances / self.count
+
+    @property
+    def centre(self) -> Array:
+        """The mean, shrunk towards 0 where it may be noise."""
+        return np.where(self.clear, self.mean, self.trust * self.mean)
+
 
 @dataclass(frozen=True)
 class Rung:
@@ -93,7 +104,7 @@ class Pilot:
     cost: int = 0
 
     @classmethod
-    def start(cls, settings: Settings, system: System, level: int, measure: Measure) -> "Pilot":
+    def start(cls, settings: Settings, system: System, grid: Grid, measure: Measure) -> "Pilot":
         """With ensembles large enough for a covariance, whose halves test any smaller choice."""
         tapered = system.blocks[0].taper is not None
         particles = 128 if tapered else max(128, 1 << (4 * system.largest_block - 1).bit_length())
@@ -101,7 +112,7 @@ class Pilot:
             particles = max(particles, 512)  # to spread the cost of calling Python
         if settings.base_particles is not None:
             particles = min(particles, 2 * settings.base_particles)
-        return cls(system, Grid(system.times, level), particles, measure)
+        return cls(system, grid, particles, measure)
 
     @property
     def budget(self) -> float:

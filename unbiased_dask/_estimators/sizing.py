@@ -4,51 +4,70 @@ import math
 from dataclasses import replace
 
 from unbiased_dask._errors import RunError
-from unbiased_dask._estimators.base import MAX_STEPS
+from unbiased_dask._estimators.base import MAX_STEPS, Measure
 from unbiased_dask._estimators.pilot import Pilot, bias_size, blow_up_error
+from unbiased_dask._estimators.settings import Settings
+from unbiased_dask._filters.grid import Grid
+from unbiased_dask._filters.system import System
 
-_MIN_LEVELS_ABOVE = 2
-
-
-def measure_level(pilot: Pilot, level: int, coupled: bool, tol: float | None) -> bool:
-    """Measure a level, with enough replicates that its noise is small beside the tolerance."""
-    job = pilot.job(level, coupled, halves=True)
-    if not pilot.climb(job):
-        return False
-    difference = pilot.rungs[level].difference
-    if tol is None or difference is None or difference.noise <= (tol / 8) ** 2:
-        return True
-    replicates = math.ceil(difference.variance / (tol / 8) ** 2)
-    more = pilot.job(level, coupled, halves=False, replicates=replicates)
-    with_halves = pilot.rungs[level]
-    if not pilot.climb(more):
-        return False
-    pilot.rungs[level] = replace(with_halves, difference=pilot.rungs[level].difference)
-    return True
+_LEVELS_ABOVE = 2  # the fewest from which a level's bias is estimated
+_LARGEST_ENSEMBLE = 2048
 
 
-def measure_above(pilot: Pilot, top: int, tol: float | None) -> None:
-    """Measure enough levels above `top` to estimate its bias, and more while they are cheap."""
-    level = max(pilot.rungs) + 1
-    while True:
-        job = pilot.job(level, coupled=True, halves=True)
+def survey(
+    settings: Settings, system: System, measure: Measure, base: int, top: int | None,
+    tol: float | None,
+) -> tuple[Pilot, int]:  # fmt: skip
+    """Measure from `base` to above `top`, or find the first top with a bias under tol / 2.
+
+    If filters keep blowing up, the pilot comes back with no rungs. A run with a given top can
+    still go ahead, since only its own samples show whether it diverges.
+    """
+    pilot = Pilot.start(settings, system, Grid(system.times, base), measure)
+    while (found := _climb(pilot, base, top, tol if top is None else None)) is None:
+        pilot.rungs.clear()
+        if 4 * pilot.particles > _LARGEST_ENSEMBLE or pilot.cost > 8 * pilot.budget:
+            if top is None:
+                raise blow_up_error(base, pilot.particles // 2)
+            return pilot, top
+        pilot.particles *= 4
+    return pilot, found
+
+
+def _climb(pilot: Pilot, base: int, top: int | None, tol: float | None) -> int | None:
+    """The top level, or None after a blow-up. Cheap levels above it sharpen the bias."""
+    level = base
+    while pilot.grid.total(level) <= MAX_STEPS:
+        job = pilot.job(level, coupled=level > base, halves=True)
         spent = pilot.cost + job.filters.cost * job.replicates
-        if level > top + _MIN_LEVELS_ABOVE and (tol is not None or spent > pilot.budget):
-            return
-        if not measure_level(pilot, level, True, tol):
-            raise blow_up_error(level - 1, pilot.particles // 2)
+        if top is not None and level > top + _LEVELS_ABOVE and spent > pilot.budget:
+            return top
+        if not (pilot.climb(job) and (tol is None or _sharpen(pilot, level, tol))):
+            return None
+        candidate = level - _LEVELS_ABOVE
+        if top is None and tol is not None and candidate >= base:
+            bias, _ = pilot.time_bias(candidate)
+            top = candidate if math.hypot(*bias) <= tol / 2 else None
         level += 1
+    raise RunError(
+        f"estimating the bias takes filters of more than {MAX_STEPS:.2g} steps; "
+        "raise --tol, or choose coarser levels"
+    )
 
 
-def level_for(pilot: Pilot, lowest: int, tol: float) -> int:
-    """The first level from `lowest` whose time bias is within half the tolerance."""
-    level = lowest
-    while pilot.grid.total(level + _MIN_LEVELS_ABOVE) <= MAX_STEPS:
-        measure_above(pilot, level, tol)
-        if bias_size([(pilot.time_bias(level)[0], 0.0)]) <= tol / 2:
-            return level
-        level += 1
-    raise RunError(f"no level up to {level} brings the bias under the tolerance; raise --tol")
+def _sharpen(pilot: Pilot, level: int, tol: float) -> bool:
+    """Measure a level's difference again if its noise could sway the choice of the top level."""
+    rung = pilot.rungs[level]
+    if rung.difference is None:
+        return True
+    allowed = max(tol**2 / 36, rung.difference.trust * rung.difference.square / 9)
+    if rung.difference.noise <= allowed:
+        return True
+    replicates = math.ceil(rung.difference.variance / allowed)
+    if not pilot.climb(pilot.job(level, coupled=True, halves=False, replicates=replicates)):
+        return False
+    pilot.rungs[level] = replace(rung, difference=pilot.rungs[level].difference)
+    return True
 
 
 def particles_for(pilot: Pilot, level: int, tol: float, fewest: int) -> int:

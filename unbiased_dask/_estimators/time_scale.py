@@ -4,15 +4,32 @@ import math
 
 import numpy as np
 
-from unbiased_dask._filters.system import System
+from unbiased_dask._filters.system import Block, System
+from unbiased_dask._types import Array
+
+_LONGEST_RAMP = 60
+
+
+def _fullest_information(block: Block) -> Array:
+    information = block.signal.information
+    return information[np.trace(information, axis1=1, axis2=2).argmax()]
+
+
+def ramp_for(system: System, level: int) -> int:
+    """How often a level's first step must be halved to resolve the prior's first contraction."""
+    rate = max(
+        np.abs(np.linalg.eigvals(block.P0 @ _fullest_information(block))).max()
+        for block in system.blocks
+    )
+    excess = math.ldexp(rate, -level)
+    return min(math.ceil(math.log2(excess)), _LONGEST_RAMP) if excess > 4 else 0
 
 
 def coarsest_level(system: System) -> int:
     """Its step is within the model's fastest time scale, and within the longest segment."""
     rate = 1 / np.diff(system.times, prepend=0.0).max()
     for block in system.blocks:
-        fullest = np.trace(block.signal.information, axis1=1, axis2=2).argmax()
-        hamiltonian = block.hamiltonian(int(fullest))
+        hamiltonian = block.hamiltonian(_fullest_information(block))
         rates = (np.abs(np.linalg.eigvals(matrix)).max() for matrix in (block.A, hamiltonian))
         rate = max(rate, *rates)
     rate = max(rate, 2 * system.drift_rate, system.inflation)

@@ -1,6 +1,7 @@
 """The default method: one drawn cell per sample, antithetic and centred, with an endless tail."""
 
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 
@@ -70,12 +71,14 @@ class Tuned(Estimator):
             "centres": best.centres,
             "tail_centre": best.tail_centre,
             "particle_centre": best.particle_centre,
+            "uncentred": best.uncentred,
         }
         plan = Plan(
             pilot.grid.base_level, base, best.base_particles, top, top_particles, best.mean_cost,
             bias=bias_size(biases) if biases else 0.0,
             variance=best.variance if own else None,
             pilot_cost=pilot.cost,
+            grid_ramp=pilot.grid.ramp,
             warnings=tuning.warnings,
             details={
                 "distribution": joint.to_json(),
@@ -128,10 +131,19 @@ class Tuned(Estimator):
         centred = increment(outputs[0]) - self._centre(k, q)
         return centred / self.joint.probability(k, q) + self._offset, None
 
+    def error_floor(self, samples: int) -> Array | float:
+        """Levels too rare to be drawn show no spread, yet what their centres miss is an error."""
+        levels, uncentred = self.joint.levels, self.plan.arrays["uncentred"]
+        rare = next(k for k in count(1) if samples * levels.at_least(k) < 3)
+        if not levels.at_least(rare):
+            return 0.0
+        row = min(rare, len(uncentred))
+        return uncentred[row - 1] * 0.5 ** (rare - row)
+
     def particle_bias(self, particle_level: int) -> float | None:
         return self.plan.details["base_particle_bias"] * 0.5**particle_level
 
 
-def _halvings(count: int | None) -> float:
-    """1/2 + 1/4 + ..., to `count` terms or for ever."""
-    return 1.0 if count is None else 1 - 0.5**count
+def _halvings(terms: int | None) -> float:
+    """1/2 + 1/4 + ..., to so many terms or for ever."""
+    return 1.0 if terms is None else 1 - 0.5**terms

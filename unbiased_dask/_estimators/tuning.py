@@ -8,7 +8,8 @@ from unbiased_dask._estimators.allocation import Allocation, allocate
 from unbiased_dask._estimators.base import Measure
 from unbiased_dask._estimators.pilot import Pilot, blow_up_error
 from unbiased_dask._estimators.settings import Settings
-from unbiased_dask._estimators.time_scale import coarsest_level
+from unbiased_dask._estimators.time_scale import coarsest_level, ramp_for
+from unbiased_dask._filters.grid import Grid
 from unbiased_dask._filters.system import System
 from unbiased_dask._types import Array
 
@@ -35,7 +36,8 @@ def first_level(settings: Settings, system: System) -> int:
 
 def tune(settings: Settings, system: System, measure: Measure) -> Tuning:
     level = first_level(settings, system)
-    pilot = Pilot.start(settings, system, level, measure)
+    grid = Grid(system.times, level, ramp_for(system, level))
+    pilot = Pilot.start(settings, system, grid, measure)
     lowest, blow_ups, best = level, 0, None
     while True:
         above = 0 if best is None else level - 1 - best.base_level
@@ -44,7 +46,7 @@ def tune(settings: Settings, system: System, measure: Measure) -> Tuning:
         if best is not None and len(pilot.rungs) > _LEVELS_ABOVE_BASE:
             allowed = pilot.budget * (1 if above >= _LEVELS_ABOVE_BASE else _OVERSPEND)
             if spent > allowed:
-                return Tuning(pilot, best, *_judge_rates(pilot, best.base_level))
+                return _conclude(pilot, best, settings)
         if pilot.climb(job):
             best = _best_allocation(pilot, settings) if level > lowest else None
             level += 1
@@ -87,16 +89,16 @@ def _best_allocation(pilot: Pilot, settings: Settings) -> Allocation:
     return min(near, key=lambda candidate: candidate.mean_cost)
 
 
-def _judge_rates(pilot: Pilot, base: int) -> tuple[list[str], Array | None]:
+def _conclude(pilot: Pilot, best: Allocation, settings: Settings) -> Tuning:
     """Warn when, at some output time, the finest pair of filters has drifted apart."""
     finest = pilot.rungs[max(pilot.rungs)]
-    last, times = pilot.differences(base)[-1], len(pilot.system.times)
+    last, times = pilot.differences(best.base_level)[-1], len(pilot.system.times)
     difference = last.variances.reshape(times, -1).sum(axis=1)
     plain = finest.plain.variances.reshape(times, -1).sum(axis=1)
     # Unrelated filters give a ratio of 2; coupled ones, by now, a small fraction of 1.
     broken = (difference > 0.5 * plain) & (plain > 0)
     if not broken.any():
-        return [], None
+        return Tuning(pilot, best, [], None)
     moment = pilot.system.start + pilot.system.times[broken.argmax()]
     warning = (
         f"The coupling between levels fails from model time {moment:g}: at level "
@@ -106,4 +108,7 @@ def _judge_rates(pilot: Pilot, base: int) -> tuple[list[str], Array | None]:
         "times, observe more of the state, or cut the tail with --max-level."
     )
     spread = np.sqrt(np.square(last.mean) + last.variances)
-    return [warning], spread * np.repeat(broken, len(spread) // times)
+    # Large ensembles pay off only where the rates hold.
+    particles = settings.base_particles or pilot.particles
+    modest = allocate(pilot, best.base_level, particles, settings.vanilla)
+    return Tuning(pilot, modest, [warning], spread * np.repeat(broken, len(spread) // times))

@@ -36,9 +36,9 @@ def default_samples(estimator: Estimator, dim: int) -> int:
 
 
 def planned_samples(estimator: Estimator, tol: float) -> int:
-    """A first stage a little short of the pilot's prediction, since top-ups can only add."""
+    """Half the pilot's prediction, which counts rare cells that most runs never draw."""
     predicted = (estimator.plan.variance or 0.0) / tol / tol
-    return max(estimator.min_samples, _affordable(0.7 * predicted, tol))
+    return max(estimator.min_samples, _affordable(predicted / 2, tol))
 
 
 def topped_up(estimator: Estimator, samples: int, rmse: float | None, tol: float) -> int:
@@ -56,7 +56,7 @@ def _affordable(samples: float, tol: float) -> int:
     if samples > MAX_SAMPLES:
         raise RunError(
             f"--tol {tol:g} would take about {samples:.1g} samples, past the limit of "
-            f"{MAX_SAMPLES:.0e}; resume with a larger --tol. If the variance is absurd, filters are "
-            "close to blowing up: start again with a higher --base-level or --scheme stable"
+            f"{MAX_SAMPLES:.0e}; resume with a larger --tol. If the variance is absurd, filters "
+            "are close to blowing up: start again with a higher --base-level or --scheme stable"
         )
     return math.ceil(samples)

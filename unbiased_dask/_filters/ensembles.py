@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import numba
@@ -12,7 +13,7 @@ import numpy as np
 from unbiased_dask._filters.cache import compile_once
 from unbiased_dask._filters.drifts import PythonDrift, built_in_address
 from unbiased_dask._filters.grid import Grid
-from unbiased_dask._filters.kernel import Streams, run_block
+from unbiased_dask._filters.kernel import Segments, Streams, run_block
 from unbiased_dask._filters.specification import Filters, Scheme
 from unbiased_dask._filters.step import Options
 from unbiased_dask._filters.system import System
@@ -67,8 +68,8 @@ class _BlockRun:
     drift: PythonDrift | None
     stop: Integers
 
-    def run(self, first: int, quantity: int, out: Array) -> None:
-        arguments = (*self.arguments, first, quantity, out, self.stop)
+    def run(self, first: int, last: int, quantity: int, out: Array) -> None:
+        arguments = (*self.arguments, first, last, quantity, out, self.stop)
         _kernel_for(arguments)(*arguments)
         if self.drift is not None and self.drift.error is not None:
             raise self.drift.error
@@ -105,7 +106,7 @@ class Runner:
         filters, stop = Filters(Grid(self.system.times, 0), 0, 2), np.zeros(1, dtype=np.int64)
         for number in range(len(self.system.blocks)):
             run = self._prepare(number, filters, np.empty(0, dtype=np.int64), 0, stop)
-            run.run(0, MEAN, np.empty((0, 0, 0, 0, 0)))
+            run.run(0, 0, MEAN, np.empty((0, 0, 0, 0, 0)))
         self._compiled = True
 
     def run(self, filters: Filters, indices: Integers, stream: int) -> Array:
@@ -130,7 +131,7 @@ class Runner:
                         columns = (system.dim * columns[:, None] + columns).ravel()
                     part = np.empty((*shape, len(columns)))
                     run = self._prepare(number, filters, indices, stream, stop)
-                    run.run(0, _QUANTITIES[system.quantity], part)
+                    run.run(0, len(filters.grid.ends), _QUANTITIES[system.quantity], part)
                     out[..., columns] = part
         return np.moveaxis(out, 1, 3).reshape(count, *shape[2:], system.width)
 
@@ -138,7 +139,7 @@ class Runner:
         self, number: int, filters: Filters, indices: Integers, stream: int, stop: Integers
     ) -> _BlockRun:
         system, scheme, block = self.system, self.scheme, self.system.blocks[number]
-        dim = len(block.states)
+        dim, grid = len(block.states), filters.grid
         work = allocate(dim, filters.particles, filters.levels, filters.splits, scheme.vanilla)
         drift, address = None, 0
         if callable(system.drift):
@@ -158,8 +159,7 @@ class Runner:
             options,
             work,
             Streams(self._key, np.array(indices, dtype=np.int64), stream, number),
-            system.times.copy(),
-            filters.grid.steps(filters.level),
+            Segments(grid.ends.copy(), grid.steps(filters.level), grid.outputs.copy()),
         )
         return _BlockRun(arguments, work, drift, stop)
 
@@ -170,19 +170,21 @@ class Runner:
         """phi needs whole particles, so all blocks pause together at each output time."""
         blocks = self.system.blocks
         taken = np.cumsum(filters.grid.steps(filters.level))
+        pauses = np.searchsorted(filters.grid.outputs, range(len(self.system.times) + 1)).tolist()
         nothing = np.empty((1, 1, filters.levels, filters.splits, 0))
         for row, index in enumerate(indices):
             runs = [
                 self._prepare(number, filters, np.array([index]), stream, stop)
                 for number in range(len(blocks))
             ]
-            for segment, steps in enumerate(taken):
+            for output, (first, last) in enumerate(pairwise(pauses)):
                 for run in runs:
-                    run.run(segment, MEAN, nothing)
+                    run.run(first, last, MEAN, nothing)
+                steps = taken[last - 1]
                 for level, split in np.ndindex(filters.levels, filters.splits):
                     x = np.empty((filters.particles, self.system.dim))
                     for block, run in zip(blocks, runs, strict=True):
                         x[:, block.states] = particles_of(run.work, steps, level, split)
                     # A bounded phi could otherwise hide a filter that has blown up.
                     finite = np.isfinite(x).all()
-                    out[row, segment, level, split] = np.mean(phi(x), axis=0) if finite else np.nan
+                    out[row, output, level, split] = np.mean(phi(x), axis=0) if finite else np.nan

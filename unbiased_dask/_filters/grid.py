@@ -14,16 +14,29 @@ class Grid:
     """Each output time ends a segment of equal steps, so every level lands on every output.
 
     At the base level a segment takes the fewest steps that are no longer than 2^-base_level.
-    Each finer level halves them.
+    Each finer level halves them. With `ramp`, the first base step is cut into segments that double
+    in length from 2^-ramp of it, to follow a wide prior as it collapses.
     """
 
     times: Array
     base_level: int
+    ramp: int = 0
+
+    @cached_property
+    def ends(self) -> Array:
+        """Of the segments."""
+        ramp = np.ldexp(1.0, -self.base_level - np.arange(self.ramp + 1 if self.ramp else 0))
+        return np.union1d(self.times, ramp[ramp < self.times[-1]])
+
+    @cached_property
+    def outputs(self) -> Integers:
+        """For each segment, the first output at or after its end."""
+        return np.searchsorted(self.times, self.ends)
 
     @cached_property
     def _base_steps(self) -> Array:
         # The allowance keeps a length that is a whole number of steps, but for rounding, at that.
-        lengths = np.diff(self.times, prepend=0.0)
+        lengths = np.diff(self.ends, prepend=0.0)
         return np.ceil(np.ldexp(lengths, self.base_level) * (1 - 1e-9))
 
     @cached_property

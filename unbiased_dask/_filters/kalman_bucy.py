@@ -32,7 +32,7 @@ def _filter_block(block: Block, times: Array) -> tuple[Array, Array]:
     @lru_cache(maxsize=64)
     def generator(pattern: int) -> tuple[Array, Array, float]:
         matrix = np.zeros((3 * dim, 3 * dim))
-        matrix[: 2 * dim, : 2 * dim] = block.hamiltonian(pattern)
+        matrix[: 2 * dim, : 2 * dim] = block.hamiltonian(signal.information[pattern])
         matrix[2 * dim :, :dim] = np.eye(dim)
         # Balancing makes the exponential as accurate in one choice of units as in another.
         balanced, (scales, _) = matrix_balance(matrix, permute=False, separate=True)

@@ -27,6 +27,14 @@ from unbiased_dask._filters.workspace import MEAN, VARIANCE, Model, Workspace
 from unbiased_dask._types import Array, Integers
 
 
+class Segments(NamedTuple):
+    """One level of a `Grid`."""
+
+    ends: Array
+    steps: Integers
+    outputs: Integers
+
+
 class Streams(NamedTuple):
     key: tuple[np.uint64, np.uint64]
     indices: Integers
@@ -149,16 +157,16 @@ def _record(out: Pointer, work: Workspace, dim: int, quantity: int, count: int) 
 
 def run_block(
     fixed: tuple, model: Model, signal: Signal, options: Options, work: Workspace,
-    streams: Streams, times: Array, steps: Integers, first: int, quantity: int, out: Array,
+    streams: Streams, segments: Segments, first: int, last: int, quantity: int, out: Array,
     stop: Integers,
 ) -> None:  # fmt: skip
-    """Fill out[sample, segment - first, level, split, :] with the quantity at each output time.
+    """Run segments `first` to `last` - 1, and fill out[sample, output, level, split, :].
 
     `fixed` makes the dimension a compile-time constant: it is its length, unless it is empty.
     With `first` above 0, one paused sample goes on. The loop returns early once stop[0] is set.
     """
     dim = len(fixed) if len(fixed) else len(model.m0)
-    width = padded(dim)
+    width, (times, steps, outputs) = padded(dim), segments
     size, data_size, ensemble_size = dim * width, (dim + 1) * width, dim * work.stride
     noises = 2 if options.vanilla else 1
     roots, step_data, noise = data(work.roots), data(work.data), data(work.noise)
@@ -170,7 +178,7 @@ def run_block(
         interval = run = taken = 0
         for segment in range(first):
             taken += steps[segment]
-        for segment in range(first, first + out.shape[1]):
+        for segment in range(first, last):
             origin, count = times[segment - 1] if segment else 0.0, steps[segment]
             step = (times[segment] - origin) / max(count, 1)
             scale(roots, np.sqrt(step), data(model.noise_root), size)
@@ -211,4 +219,5 @@ def run_block(
                         )  # fmt: skip
                 pair_begin, begin = begin, end
                 taken += 1
-            _record(data(out[sample, segment - first]), work, dim, quantity, out.shape[4])
+            row = out[sample, outputs[segment] - outputs[first]]
+            _record(data(row), work, dim, quantity, out.shape[4])

@@ -42,9 +42,9 @@ class Block:
     taper: Array | None
     signal: Signal
 
-    def hamiltonian(self, pattern: int) -> Array:
+    def hamiltonian(self, information: Array) -> Array:
         """Its eigenvalues are, up to sign, the rates at which the settled filter forgets."""
-        return np.block([[self.A, self.R1], [self.signal.information[pattern], -self.A.T]])
+        return np.block([[self.A, self.R1], [information, -self.A.T]])
 
 
 @dataclass(frozen=True)
