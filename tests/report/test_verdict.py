@@ -1,0 +1,62 @@
+"""The verdict follows from what the store holds."""
+
+import numpy as np
+import pytest
+
+import unbiased_dask as ud
+from unbiased_dask._report.findings import Findings
+from unbiased_dask._report.verdict import Grade, judge
+
+
+def verdict_of(store):
+    verdict = judge(Findings.read(store))
+    return verdict.grade, " ".join([verdict.headline, *(check.text for check in verdict.checks)])
+
+
+@pytest.mark.parametrize(
+    ("options", "grade", "words"),
+    [
+        ({}, Grade.PASS, "agrees with the exact filter"),
+        ({"bias": 0.001}, Grade.PASS, "within the Monte Carlo error"),
+        ({"bias": 0.01}, Grade.CAUTION, "above the Monte Carlo error"),
+        ({"shift": 0.1}, Grade.FAIL, "Do not trust"),
+        ({"shift": 0.1, "bias": 0.1}, Grade.CAUTION, "its bias accounts for that"),
+        ({"shift": 1.0, "bias": 0.1}, Grade.FAIL, "Do not trust"),
+        ({"count": 10}, Grade.CAUTION, "only 10 samples"),
+        ({"index": [*range(100), 150]}, Grade.CAUTION, "100 of 200 samples. It leaves out 1 "),
+        ({"index": [0]}, Grade.CAUTION, "No estimate yet"),
+        ({"index": [], "planned": False}, Grade.CAUTION, "past its pilot"),
+        ({"shift": np.inf}, Grade.FAIL, "the run diverged"),
+    ],
+)
+def test_the_worst_check_decides(make_problem, make_store, options, grade, words):
+    found, text = verdict_of(make_store(make_problem(), **options))
+    assert found == grade
+    assert words in text
+
+
+def test_many_components_may_miss_by_chance_but_not_by_more(make_problem, make_store):
+    problem = make_problem(60)
+    findings = Findings.read(make_store(problem))
+    result = findings.result
+    assert ((findings.exact < result.ci_low) | (findings.exact > result.ci_high)).any()
+    assert judge(findings).grade == Grade.PASS
+    one_wrong = np.append(np.zeros(59), 0.07)
+    assert verdict_of(make_store(problem, shift=one_wrong))[0] == Grade.FAIL
+
+
+@pytest.mark.parametrize("pattern", ["value/c/0/0", "records/plan.*"])
+def test_damage_is_named(make_problem, make_store, pattern):
+    store = make_store(make_problem())
+    next(store.glob(pattern)).write_bytes(b"broken")
+    grade, text = verdict_of(store)
+    assert grade == Grade.CAUTION
+    assert "the store is damaged" in text
+
+
+def test_a_costly_exact_filter_is_skipped_and_said_to_be(make_problem, make_store):
+    observations = ud.Observations(np.arange(1.0, 10**6), np.ones(10**6 - 1))
+    findings = Findings.read(make_store(make_problem(observations=observations)))
+    assert findings.exact is None
+    assert any("too costly" in check.text for check in judge(findings).checks)
+    assert len(findings.panels[0].observed.times) <= 600

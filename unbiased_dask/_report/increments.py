@@ -1,0 +1,128 @@
+"""Second moments and costs by (level, particle level), and the rates at which they change."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from unbiased_dask._aggregate import Reduction, StoredRun
+from unbiased_dask._estimators import Estimator, method_of
+from unbiased_dask._estimators.paper import CoupledSum, SingleTerm
+from unbiased_dask._estimators.tuned import Tuned
+from unbiased_dask._types import Array
+
+AXES = ("level", "particle level")
+FEWEST_TO_FIT = 5
+_FULL_WEIGHT = 100  # past this count, a cell's misfit is curvature and not noise
+
+
+@dataclass(frozen=True)
+class Term:
+    """A cell's increment, without the weight of its draw, and the cost of one sample in it."""
+
+    cell: tuple[int, int]
+    count: int
+    second_moment: float
+    cost: float
+
+
+@dataclass(frozen=True)
+class Rate:
+    """A quantity in proportion to 2^(slope x), and a stretch of that line to draw."""
+
+    slope: float
+    error: float | None
+    x: Array
+    y: Array
+
+    def __str__(self) -> str:
+        bare = self.error is None or self.error < 0.005
+        return f"{self.slope:+.2f}" + ("" if bare else f" ± {self.error:.2f}")
+
+
+@dataclass(frozen=True)
+class Increments:
+    terms: list[Term]
+    rates: dict[tuple[str, int], Rate]  # by a field of Term and an axis; only those that fit
+
+
+def estimator_of(run: StoredRun) -> Estimator | None:
+    if run.plan is None:
+        return None
+    return method_of(run.settings)(run.settings, run.times, run.plan)
+
+
+def increments(run: StoredRun, reduction: Reduction) -> Increments | None:
+    """None if there are no samples, or if the method draws no cell."""
+    if reduction.diverged:
+        return None  # the samples that are left would show a calm that is not there
+    estimator = estimator_of(run)
+    if not reduction.cells or not isinstance(estimator, Tuned | SingleTerm | CoupledSum):
+        return None
+    terms = []
+    for key, cell in sorted(reduction.cells.items()):
+        spread = cell.spread
+        weight, offset = _weighting(estimator, *key, len(spread.mean))
+        moment = spread.squares_about(offset) / spread.count / weight / weight
+        terms.append(Term(key, spread.count, moment, cell.cost / spread.count))
+    # The first level and the first size subtract nothing, so they lie off the line.
+    firsts = (estimator.plan.base_level + 1, 1)
+    rates = {
+        (field, axis): rate
+        for field in ("second_moment", "cost")
+        for axis in (0, 1)
+        if (rate := fit(terms, field, axis, firsts[axis])) is not None
+    }
+    if isinstance(estimator, CoupledSum):
+        rates.pop(("second_moment", 1), None)
+    return Increments(terms, rates)
+
+
+def _weighting(
+    estimator: Tuned | SingleTerm | CoupledSum, level: int, particle_level: int, width: int
+) -> tuple[float, Array | float]:
+    """A sample in this cell is weight x increment + offset."""
+    k = level - estimator.plan.base_level
+    if isinstance(estimator, SingleTerm):
+        return 1 / estimator.joint.probability(k, particle_level), 0.0
+    if isinstance(estimator, CoupledSum):
+        # Its particle terms are stored as one sum, so only the level's weight comes off.
+        return 1 / estimator.joint.levels.probability(k), 0.0
+
+    def value(increment: float) -> Array:
+        output = np.full((1, 1, 1, width), increment)
+        return estimator.combine(level, particle_level, [output])[0][0]
+
+    offset = value(0.0)
+    probe = float(np.abs(offset).max()) or 1.0  # a smaller one could round away
+    return float(value(probe)[0] - offset[0]) / probe, offset
+
+
+def lines(terms: Sequence[Term], axis: int) -> dict[int, list[Term]]:
+    """The terms along one axis, for each value on the other."""
+    found = defaultdict(list)
+    for term in terms:
+        found[term.cell[1 - axis]].append(term)
+    return dict(sorted(found.items()))
+
+
+def fit(terms: Sequence[Term], field: str, axis: int, first: int) -> Rate | None:
+    """Weighted least squares in log2: one slope, and an intercept for each line."""
+    fewest = 1 if field == "cost" else FEWEST_TO_FIT  # a cost is counted, and has no noise
+    usable = [t for t in terms if t.cell[axis] >= first and t.count >= fewest and getattr(t, field)]
+    groups = [group for group in lines(usable, axis).values() if len(group) > 1]
+    if not groups:
+        return None
+    centred, centres = [], []
+    for group in groups:
+        points = np.array([(t.cell[axis], math.log2(getattr(t, field))) for t in group])
+        weights = np.array([min(t.count, _FULL_WEIGHT) for t in group])
+        centres.append(np.average(points, axis=0, weights=weights))
+        centred.append((points - centres[-1]) * np.sqrt(weights)[:, None])
+    x, y = np.vstack(centred).T
+    slope, freedom = float(x @ y / (x @ x)), len(x) - len(groups) - 1
+    error = math.sqrt(np.square(y - slope * x).sum() / freedom / (x @ x)) if freedom else None
+    ends = np.array([groups[0][0].cell[axis], groups[0][-1].cell[axis]], dtype=float)
+    return Rate(slope, error, ends, np.exp2(centres[0][1] + slope * (ends - centres[0][0])))

@@ -1,0 +1,65 @@
+"""`report` and `plots`: a stored run as one HTML page, or as Matplotlib figures."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from matplotlib.figure import Figure
+
+from unbiased_dask._errors import InputError
+from unbiased_dask._report import markup, path_plot, sample_plots, sections
+from unbiased_dask._report.canvas import NARROW, WIDE
+from unbiased_dask._report.findings import Findings
+from unbiased_dask._report.opening import opening
+from unbiased_dask._report.repeating import store_name
+
+
+class _Section(NamedTuple):
+    heading: str
+    draw: Callable[[Findings, float], Figure | None]
+    describe: Callable[[Findings, str], list[str]]
+
+
+_SECTIONS = {
+    "path": _Section("The filtered path", path_plot.path, sections.path),
+    "components": _Section("Every component", sample_plots.components, sections.components),
+    "running": _Section("The running estimate", sample_plots.running, sections.running),
+    "levels": _Section("Second moments and cost by level", sample_plots.levels, sections.levels),
+    "largest": _Section("The largest samples", sample_plots.largest, sections.largest),
+    "throughput": _Section("Throughput", sample_plots.throughput, sections.throughput),
+}
+
+
+def plots(store: str | os.PathLike[str]) -> dict[str, Figure]:
+    """The report's figures: "path", "components", "running", "levels", "largest", "throughput".
+
+    A figure is left out when the run has nothing to show in it. "path" is always there.
+    """
+    findings = Findings.read(store)
+    figures = {key: section.draw(findings, WIDE) for key, section in _SECTIONS.items()}
+    return {key: figure for key, figure in figures.items() if figure is not None}
+
+
+def report(store: str | os.PathLike[str], output: str | os.PathLike[str]) -> None:
+    """Write one HTML page about a store, finished or not. The page needs no network."""
+    if not isinstance(output, str | os.PathLike):
+        raise InputError(f"output must be a file's path, not {type(output).__name__}")
+    page = _page(Findings.read(store))
+    try:
+        Path(os.path.expanduser(output)).write_text(page, encoding="utf-8")
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"cannot write {output} ({cause}); choose another file") from error
+
+
+def _page(findings: Findings) -> str:
+    title = findings.run.problem.name or Path(store_name(findings.run)).name
+    body = [markup.element("h1", title), *opening(findings)]
+    for heading, draw, describe in _SECTIONS.values():
+        wide, narrow = draw(findings, WIDE), draw(findings, NARROW)
+        picture = "" if wide is None or narrow is None else markup.picture(wide, narrow, heading)
+        if parts := describe(findings, picture):
+            body += [markup.element("h2", heading), *parts]
+    body += [markup.element("h2", "Settings"), *sections.settings(findings)]
+    return markup.document(f"{title}: unbiased-dask report", body)
