@@ -45,7 +45,7 @@ def ladders(lab: Lab) -> list[Ladder]:
 
     reduced = Ladder(
         "ou500", groups=(1, 4, 16), rows=lab.count(96), multilevel_rungs=3,
-        replicates=lab.count(2), tuned_groups=(25, 100, 400), pilots=1, groups_per_pilot=1,
+        replicates=lab.count(3), tuned_groups=(25, 100, 400), pilots=1, groups_per_pilot=1,
     )  # fmt: skip
     large = at_full_size("ou500") if lab.full else reduced
     return [at_full_size("ou2"), at_full_size("ou2-long"), large]

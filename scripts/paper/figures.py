@@ -63,4 +63,8 @@ def _draw_panel(axes: Axes, panel: Panel) -> None:
     )
     axes.tick_params(which="minor", labelbottom=False)
     axes.grid(color="0.92")
-    axes.legend(fontsize="small")
+    # Room under the curves for the legend, in the corner that they leave free.
+    low, high = axes.get_ylim()
+    axes.set_ylim(low * (low / high) ** 0.25, high)
+    falling = panel.curves[0].law.slope.value < 0
+    axes.legend(fontsize="small", loc="lower left" if falling else "lower right")

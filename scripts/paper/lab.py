@@ -53,13 +53,12 @@ class Samples:
     def read(cls, store: Path, result: ud.Result) -> "Samples":
         run = StoredRun.open(store)
         assert run.plan is not None
-        times = run.problem.output_times - run.problem.observations.edges[0]
         rows = [chunk.rows for chunk in run.reader.chunks()]
         columns = (
             np.concatenate([getattr(part, name) for part in rows])
             for name in ("value", "level", "particle_level")
         )
-        estimator = method_of(run.settings)(run.settings, times, run.plan)
+        estimator = method_of(run.settings)(run.settings, run.times, run.plan)
         return cls(result, estimator, run.reader.run["history"], *columns)
 
     @property

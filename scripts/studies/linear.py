@@ -50,17 +50,22 @@ def coverage(estimate: Estimate) -> None:
             )  # fmt: skip
 
 
-def slope(estimate: Estimate) -> None:
-    """Fewer repeats at the tight end, where one run costs as much as all the loose ones."""
+def cost_and_error(estimate: Estimate, tol: float, seeds: range) -> tuple[float, float]:
+    """On ou2: the mean cost, and the root-mean-square distance from the exact mean."""
     problem = ud.load_problem("ou2")
     exact = ud.kalman_bucy(problem).mean
+    results = [estimate(problem, tol=tol, seed=seed) for seed in seeds]
+    error = np.sqrt(np.mean([np.square(r.estimate - exact).sum() for r in results]))
+    return float(np.mean([r.cost for r in results])), float(error)
+
+
+def slope(estimate: Estimate) -> None:
+    """Fewer repeats at the tight end, where one run costs as much as all the loose ones."""
     points, first_seed = [], 1
     header("`--tol`", "Runs", "True error (rms)", "Mean cost")
     for tol, runs in ((0.1, 48), (0.03, 48), (0.01, 32), (0.003, 16), (0.001, 10)):
         seeds, first_seed = range(first_seed, first_seed + runs), first_seed + runs
-        results = [estimate(problem, tol=tol, seed=seed) for seed in seeds]
-        error = np.sqrt(np.mean([np.square(r.estimate - exact).sum() for r in results]))
-        cost = np.mean([r.cost for r in results])
+        cost, error = cost_and_error(estimate, tol, seeds)
         points.append((np.log(cost), np.log(error)))
         row(tol, runs, f"{error:.2g}", f"{cost:.1e}")
     # The error is the noisy one, so it is fitted against the cost.

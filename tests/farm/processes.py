@@ -131,14 +131,18 @@ def process(command: Sequence[Any], env: Mapping[str, str] | None = None) -> Ite
 
 @contextmanager
 def scheduler(
-    *, tls: Certificates | None = None, file: Path | None = None, port: int = 0
+    *,
+    tls: Certificates | None = None,
+    file: Path | None = None,
+    port: int = 0,
+    env: Mapping[str, str] | None = None,
 ) -> Iterator[SchedulerProcess]:
     """A scheduler that is ready for clients. It is killed on exit, and so leaves `file` stale."""
     with tempfile.TemporaryDirectory() as folder:
         file = file or Path(folder) / "scheduler.json"
         command = [sys.executable, "-m", "dask", "scheduler", *_ON_LOOPBACK, "--port", str(port)]
         command += ["--scheduler-file", str(file), "--protocol", "tls" if tls else "tcp"]
-        with process(command, tls.env if tls else None) as started:
+        with process(command, {**(tls.env if tls else {}), **(env or {})}) as started:
             # This line follows the writing of the file.
             started.wait_for_log("Registering Worker plugin")
             address = json.loads(file.read_text())["address"]
@@ -153,10 +157,11 @@ def worker(
     nanny: bool = False,
     env: Mapping[str, str] | None = None,
     wait: bool = True,
+    options: Sequence[str] = (),
 ) -> Iterator[Process]:
     """A worker, which has joined if `wait` is set. Without a nanny, `pid` runs the tasks."""
     command = [sys.executable, "-m", "dask", "worker", of.address, *_ON_LOOPBACK]
-    command += ["--nthreads", str(threads), "--nanny" if nanny else "--no-nanny"]
+    command += ["--nthreads", str(threads), "--nanny" if nanny else "--no-nanny", *options]
     with process(command, {**(of.tls.env if of.tls else {}), **(env or {})}) as started:
         if wait:
             started.wait_for_log("Registered to")

@@ -13,13 +13,6 @@ from scripts.paper import bias, ideal, moments
 from scripts.paper.__main__ import main
 from scripts.paper.figures import Panel, draw
 from scripts.paper.lab import Lab
-from unbiased_dask._farm.clusters import ClusterOptions, connect
-
-
-@pytest.fixture(scope="module")
-def client():
-    with connect(ClusterOptions(workers=1), processes=False) as connection:
-        yield connection.client
 
 
 @pytest.fixture

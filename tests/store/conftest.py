@@ -1,4 +1,6 @@
 import secrets
+import shutil
+import subprocess
 
 import pytest
 
@@ -10,6 +12,15 @@ from unbiased_dask._store import _layout
 def small_chunks(monkeypatch):
     for name, value in SMALL_CHUNKS.items():
         monkeypatch.setattr(_layout, name, value)
+
+
+@pytest.fixture
+def small_disk(tmp_path):
+    command = ["mount", "-t", "tmpfs", "-o", "size=512k", "tmpfs", tmp_path]
+    if not shutil.which("mount") or subprocess.run(command, capture_output=True).returncode:
+        pytest.skip("mounting is not permitted; the test of a file size limit stands in")
+    yield tmp_path
+    subprocess.run(["umount", "--lazy", tmp_path], check=True)
 
 
 @pytest.fixture(scope="module")

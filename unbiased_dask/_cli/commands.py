@@ -125,7 +125,10 @@ def run(
     """Run PROBLEM, a TOML file or a preset's name, into a store."""
     loaded = ud.load_problem(problem)
     store = store or _new_store_name(problem)
-    functions = {name: f"FILE.py:{name}" for name in loaded.functions}
+    functions = {
+        role: Path(problem).expanduser().parent / Path(probes.name).expanduser()
+        for role, probes in loaded.probes.items()
+    }
     context.meta["run"] = store, given | functions
     _run_and_print(
         lambda: ud.estimate(loaded, store=store, progress=True, **given), as_json, loaded

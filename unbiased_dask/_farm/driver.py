@@ -14,11 +14,9 @@ from unbiased_dask._errors import RunError
 from unbiased_dask._estimators import Estimator, Plan, Settings, method_of
 from unbiased_dask._farm import stopping
 from unbiased_dask._farm.interrupts import Interrupts
-from unbiased_dask._farm.memory import check_memory
 from unbiased_dask._farm.packing import Packer
 from unbiased_dask._farm.piloting import PilotFarm, drop_pilot_results
 from unbiased_dask._farm.pool import Pool
-from unbiased_dask._farm.tasks import Batch
 from unbiased_dask._farm.version import version
 from unbiased_dask._filters.system import System
 from unbiased_dask._problem import Problem, dumps
@@ -118,9 +116,12 @@ class Driver:
 
     def _run_stages(self, pool: Pool, estimator: Estimator) -> None:
         tol, requested = self.writer.run["tol"], self.writer.run["requested"]
+        # A run whose only goal is its time keeps no count, so that it can be given more time.
+        repairs_only = requested is None and self.writer.run["finished"]
         endless = requested is None and tol is None and self.deadline is not None
-        if requested is None and self.writer.run["finished"]:
-            requested, endless = self.writer.reader().length, False  # only repairs are left
+        counted, endless = not (endless or repairs_only), endless and not repairs_only
+        if repairs_only:
+            requested = self.writer.reader().length
         elif requested is None:
             requested = (
                 stopping.default_samples(estimator, self.system.dim)
@@ -134,14 +135,14 @@ class Driver:
         while True:
             length = self.writer.reader().length
             requested = max(requested, length)
-            if not endless:
+            if counted:
                 self._update(requested=requested)
             if endless:
                 packer.aim(stopping.MAX_SAMPLES, self.deadline, max(length, 2))
             else:
                 # Long samples ran first, so filling every hole could take the whole run's time.
                 packer.aim(requested, self.deadline, 2)
-            self._sample(pool, estimator, packer, None if endless else requested)
+            self._sample(pool, packer, None if endless else requested)
             self.reduce()
             reached = self._reduction.samples
             if self._reduction.diverged:
@@ -152,7 +153,7 @@ class Driver:
             if tol is not None:
                 requested = stopping.topped_up(estimator, reached, self._reduction.spread.rmse, tol)
             if endless or requested == reached:
-                self._update(requested=None if endless else reached, finished=True)
+                self._update(requested=reached if counted else None, finished=True)
                 self._complete = True
                 return
 
@@ -167,18 +168,11 @@ class Driver:
         work = requested * plan.mean_cost
         _log.info(f"{base}; predicted work: {requested:,} samples, {work:.2g} particle-steps")
 
-    def _sample(self, pool: Pool, estimator: Estimator, packer: Packer, goal: int | None) -> None:
+    def _sample(self, pool: Pool, packer: Packer, goal: int | None) -> None:
         """Compute what the packer hands out, and stop early only for a diverged sample."""
-
-        def next_batch() -> Batch | None:
-            batch = packer.next_batch()
-            if batch is not None:
-                check_memory(batch, estimator, self.system, pool.workers.memory)
-            return batch
-
         running: Spread = replace(self._reduction.spread)
         flushed = time.monotonic()
-        for finished in pool.run(next_batch):
+        for finished in pool.run(packer.next_batch):
             diverged = False
             with self.interrupts.held():
                 for batch, (values, bias_terms, seconds) in finished:

@@ -10,6 +10,7 @@ import numpy as np
 
 from unbiased_dask._estimators import Estimator, cells_of
 from unbiased_dask._farm.membership import Membership
+from unbiased_dask._farm.memory import check_memory
 from unbiased_dask._farm.tasks import Batch
 from unbiased_dask._filters.system import System
 from unbiased_dask._types import Integers
@@ -70,9 +71,14 @@ class Packer:
             if last <= first:
                 return None
         self._taken = last
+        return self._fitting_batch(first, last)
+
+    def _fitting_batch(self, first: int, last: int) -> Batch:
         indices, levels, particle_levels, costs = self._columns[:, first:last].copy()
         work = float(self._cumulative[last] - self._cumulative[first])
-        return Batch(indices, levels, particle_levels, costs, work)
+        batch = Batch(indices, levels, particle_levels, costs, work)
+        check_memory(batch, self._estimator, self._system, self._workers.memory)
+        return batch
 
     def _batch_size(self) -> int:
         done = self._cumulative[self._taken]
@@ -108,3 +114,7 @@ class Packer:
         self._columns = np.stack([indices, levels, particle_levels, costs])[:, order]
         self._cumulative = np.concatenate([[0.0], np.cumsum(work[order])])
         self._mean_work, self._taken = float(work.mean()), 0
+        if self._deadline is None:
+            # All of these must run, so tell of one that is too large now, not hours from now.
+            largest = int(self._columns[2].argmax())
+            self._fitting_batch(largest, largest + 1)

@@ -41,11 +41,11 @@ def _folder() -> Path | None:
 
 class _Announcer(event.Listener):
     def __init__(self, function: Callable[..., Any], message: str) -> None:
-        self._function, self._message = function, message
+        self._name, self._unsaid = function.__qualname__, [message]
 
     def on_start(self, started: Any) -> None:
-        if started.data["dispatcher"].py_func is self._function:
-            _log.info(self._message)
+        if self._unsaid and started.data["qualname"] == self._name:
+            _log.info(self._unsaid.pop())
 
     def on_end(self, _: Any) -> None:
         """Only the start is announced."""
@@ -74,12 +74,17 @@ def _build(what: str, function: Callable[..., Any], build: Callable[[bool], Any]
     folder = _folder()
     if folder is not None:
         message = f"Compiling {what}; this happens once on each machine"
-        # A full disk or a damaged cache file must not stop a run: compile without the cache.
+        # A full disk must not stop a run, which can do without the cache.
         with (
-            contextlib.suppress(Exception),
-            event.install_listener("numba:compile", _Announcer(function, message)),
+            contextlib.suppress(OSError),
+            event.install_listener("numba:run_pass", _Announcer(function, message)),
             _caching_in(folder),
         ):
+            with contextlib.suppress(Exception):
+                return build(True)
+            # A damaged cache file fails in any number of ways. Other errors come again.
+            for path in folder.rglob("*.nb[ic]"):
+                path.unlink()
             return build(True)
     _log.info(f"Compiling {what}; set NUMBA_CACHE_DIR to a writable folder to keep the result")
     return build(False)

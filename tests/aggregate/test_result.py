@@ -1,0 +1,58 @@
+import csv
+
+import numpy as np
+import pytest
+
+import unbiased_dask as ud
+from unbiased_dask._aggregate.tables import rounded
+
+NAMES = ["=1+1", "<b>[red]"]
+
+
+@pytest.fixture(scope="module")
+def result(estimate):
+    model = ud.LinearModel(A=-0.1, C=[[1, 1]], R1=1, R2=1, m0=[0, 0], P0=1, state_names=NAMES)
+    days = ["2024-02-27", "2024-02-28", "2024-03-01"]
+    observations = ud.Observations(days, [1.0, 2.0, 0.5], time_unit="day")
+    return estimate(ud.Problem(model, observations, times=days[1:]), samples=1000, seed=1)
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (798.0806, 0.0594, "798.081"),
+        (1234567.0, 2500.0, "1234600"),
+        (-0.00001, 0.5, "0.00"),
+        (6.53188e12, 2.1e9, "6.5319e+12"),
+        (1.5, 0.0, "1.5"),
+    ],
+)
+def test_values_are_rounded_to_their_error(value, error, text):
+    assert rounded(value, error) == text
+
+
+def test_names_stay_text_in_the_terminal_and_in_a_notebook(result):
+    assert "=1+1" in str(result)
+    assert "<b>[red]" in str(result)
+    assert "&lt;b&gt;" in result._repr_html_()
+    assert "<b>" not in result._repr_html_()
+
+
+def test_csv_has_every_digit_and_no_formula(result, tmp_path):
+    result.to_csv(tmp_path / "out.csv")
+    with open(tmp_path / "out.csv", newline="") as file:
+        rows = list(csv.DictReader(file))
+    assert [row["component"] for row in rows] == ["'=1+1", NAMES[1]] * 2
+    assert [row["time"] for row in rows] == ["2024-02-28"] * 2 + ["2024-03-01"] * 2
+    assert [float(row["ci_low"]) for row in rows] == result.ci_low.ravel().tolist()
+    with pytest.raises(ud.InputError, match="cannot write"):
+        result.to_csv(tmp_path / "absent" / "out.csv")
+
+
+def test_xarray_is_labelled_with_dates_and_names(result):
+    data = result.to_xarray()
+    assert (
+        data.estimate.sel(time=np.datetime64("2024-03-01"), component="=1+1")
+        == result.estimate[1, 0]
+    )
+    assert data.attrs["samples"] == 1000

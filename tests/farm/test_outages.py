@@ -1,0 +1,120 @@
+"""Workers and schedulers that die, freeze or never come."""
+
+import logging
+import os
+import signal
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+
+import pytest
+from distributed import Client
+
+import unbiased_dask as ud
+from tests.farm import processes, runs
+from tests.farm.processes import wait_until
+from tests.farm.runs import PAPER, SAMPLES, finished, once_finished, undisturbed, values
+from unbiased_dask._farm import membership, pool
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+@pytest.fixture(scope="module")
+def scheduler():
+    """Each test brings its own workers."""
+    with processes.scheduler() as scheduler:
+        yield scheduler
+
+
+def test_one_worker_is_killed_and_then_all(scheduler, store):
+    options = runs.to_tolerance()
+    with ExitStack() as stack:
+        first, second = (stack.enter_context(processes.worker(scheduler)) for _ in range(2))
+
+        def replace_the_last():
+            second.kill()
+            stack.enter_context(processes.worker(scheduler, wait=False))
+
+        with once_finished(100, first.kill), once_finished(300, replace_the_last):
+            ud.estimate(
+                "nile", store=store, scheduler=scheduler.address, samples_per_task=20, **options
+            )
+    assert values(store) == undisturbed(**options)
+
+
+def test_no_workers(scheduler, store):
+    remote = ["--scheduler", scheduler.address, "--timeout", 0.5]
+    result = runs.command("run", "nile", "--store", store, *runs.flags(SAMPLES), *remote)
+    assert result.exit_code == 1
+    assert "no workers for 0.5 s" in result.stderr and "--timeout" in result.stderr
+    ud.resume(store, workers=2)
+    assert values(store) == undisturbed(**SAMPLES)
+
+
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGTERM, signal.SIGSTOP])
+def test_the_scheduler_is_lost(store, stop, monkeypatch, capfd):
+    with processes.scheduler() as scheduler, processes.worker(scheduler):
+
+        def lose_it():
+            os.kill(scheduler.pid, stop)
+            monkeypatch.setattr(membership, "_SILENCE_SECONDS", 2.0)
+
+        remote = {"scheduler": scheduler.address, "samples_per_task": 10}
+        if stop != signal.SIGKILL:
+            remote["timeout"] = 2
+        with once_finished(100, lose_it), pytest.raises(ud.RunError, match="scheduler has gone"):
+            ud.estimate("nile", store=store, **SAMPLES, **remote)
+    assert "Traceback" not in capfd.readouterr().err
+    assert 100 <= len(finished(store)) < 600
+    ud.resume(store, workers=2)
+    assert values(store) == undisturbed(**SAMPLES)
+
+
+def test_samples_are_saved_while_the_scheduler_is_frozen(scheduler, store, caplog, monkeypatch):
+    def freeze():
+        os.kill(scheduler.pid, signal.SIGSTOP)
+        monkeypatch.setattr(membership, "_SILENCE_SECONDS", 2.0)
+
+    remote = {"scheduler": scheduler.address, "samples_per_task": 10}
+    with processes.worker(scheduler), once_finished(10, freeze), ThreadPoolExecutor(1) as thread:
+        run = thread.submit(ud.estimate, "nile", store=store, **SAMPLES, **remote)
+        try:
+            wait_until(lambda: len(finished(store)) >= 10 and "does not answer" in caplog.text)
+        finally:
+            os.kill(scheduler.pid, signal.SIGCONT)
+        assert run.result().complete
+    assert values(store) == undisturbed(**SAMPLES)
+
+
+def test_a_frozen_worker_is_reported(scheduler, store, caplog, monkeypatch):
+    monkeypatch.setattr(membership, "_STALL_SECONDS", 1.5)
+    remote = {"scheduler": scheduler.address, "samples_per_task": 10}
+    with (
+        ThreadPoolExecutor(1) as thread,
+        processes.worker(scheduler) as frozen,
+        once_finished(10, lambda: os.kill(frozen.pid, signal.SIGSTOP)),
+    ):
+        run = thread.submit(ud.estimate, "nile", store=store, **SAMPLES, **remote)
+        wait_until(lambda: len(finished(store)) >= 10 and "has been silent" in caplog.text)
+        os.kill(frozen.pid, signal.SIGCONT)
+        assert run.result().complete
+    assert values(store) == undisturbed(**SAMPLES)
+
+
+def test_a_sample_that_outlives_its_workers_is_reported(
+    scheduler, tmp_path, store, harmless, caplog, monkeypatch
+):
+    monkeypatch.setattr(pool, "_MANY_RESTARTS", 1)
+    caplog.set_level(logging.WARNING, "unbiased_dask")
+    trap = runs.Trap(tmp_path)
+    trap.set("wait")
+    with Client(scheduler.address, set_as_default=False) as client, ThreadPoolExecutor(1) as thread:
+        with processes.worker(scheduler):
+            run = thread.submit(ud.estimate, trap.problem, store=store, client=client, **PAPER)
+            wait_until(trap.sprung)
+            client.retire_workers(list(client.nthreads()))
+            wait_until(lambda: "longer walltime" in caplog.text)
+        trap.clear()
+        with processes.worker(scheduler):
+            assert run.result().complete
+    assert "before finishing sample" in caplog.text
+    assert values(store) == values(harmless)
