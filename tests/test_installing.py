@@ -15,7 +15,8 @@ import unbiased_dask as ud
 print(ud.__file__)
 nile = ud.load_problem("nile")
 squares = ud.Problem(nile.model, nile.observations, quantity=lambda x: x**2)
-print(ud.estimate(nile, samples=400, seed=1).samples, ud.estimate(squares, samples=20, seed=1).samples)
+print(ud.estimate(nile, samples=400, seed=1).samples, end=" ")
+print(ud.estimate(squares, samples=20, seed=1).samples)
 """
 
 

@@ -59,21 +59,3 @@ def kalman_bucy(problem: Problem | str | os.PathLike[str]) -> Reference:
     if problem.times is None:
         return Reference(problem.time_labels[0], means[0], covariances[0])
     return Reference(list(problem.time_labels), means, covariances)
-
-
-def exact_value(problem: Problem, most_steps: float) -> Array | None:
-    """What a run estimates, in its shape, where the exact filter gives it in so many steps."""
-    model, quantity = problem.model, problem.quantity
-    if not isinstance(model, LinearModel) or callable(quantity):
-        return None
-    steps = len(problem.observations.edges) * max(1, model.dim / 10) + len(problem.output_times)
-    if model.taper is not None or model.inflation or steps > most_steps:
-        return None
-    try:
-        reference = kalman_bucy(problem)
-    except InputError:
-        return None
-    if quantity == "variance":
-        return np.diagonal(reference.covariance, axis1=-2, axis2=-1)
-    exact = reference.mean if quantity == "mean" else reference.covariance
-    return exact.reshape(problem.value_shape)

@@ -78,8 +78,8 @@ def test_init_then_reference():
 
 
 def test_a_nonlinear_run_says_what_its_limit_is():
-    done = command("run", "double-well", "--samples", 400, "--seed", 1)
-    assert "not the Bayesian posterior" in done.stdout
+    for words in ("run double-well --samples 400 --seed 1 --store s", "resume s", "aggregate s"):
+        assert "not the Bayesian posterior" in command(*words.split()).stdout
 
 
 def test_a_diverged_run_fails_and_says_what_to_change():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import unbiased_dask as ud
-from tests.farm import runs
+from tests.farm import processes, runs
 from unbiased_dask._estimators.distributions import Discrete
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -74,14 +74,18 @@ def test_multilevel(estimate, name, variant):
     assert result.bias < 0.05
 
 
-def test_multilevel_repeats_after_an_interruption(estimate, client, tmp_path):
-    options = {"method": "multilevel", "tol": 0.005, "seed": 1, "samples_per_task": 4}
-    whole = estimate("ou2-sharp", store=tmp_path / "whole", **options)
-    with pytest.raises(KeyboardInterrupt), runs.once_finished(8, runs.interrupt):
-        estimate("ou2-sharp", store=tmp_path / "broken", **options)
-    assert ud.aggregate(tmp_path / "broken").samples < whole.samples
-    ud.resume(tmp_path / "broken", client=client)
-    assert runs.values(tmp_path / "broken") == runs.values(tmp_path / "whole")
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_multilevel_repeats_after_a_kill(estimate, client, tmp_path, variant):
+    # One task for each of so many samples keeps the run going for seconds.
+    options = {"method": "multilevel", "variant": variant, "samples": 1500, "seed": 1}
+    whole, killed = tmp_path / "whole", tmp_path / "killed"
+    estimate("ou2-sharp", store=whole, **options)
+    run = [*runs.COMMAND, "run", "ou2-sharp", "--store", killed, "--samples-per-task=1"]
+    with processes.process([*run, *runs.flags(options)]):
+        processes.wait_until(lambda: len(runs.finished(killed)))
+    assert ud.aggregate(killed).samples < 1500
+    ud.resume(killed, client=client)
+    assert runs.values(killed) == runs.values(whole)
 
 
 @pytest.mark.parametrize("method", ["multilevel", "enkbf"])

@@ -8,7 +8,7 @@ import pytest
 import unbiased_dask as ud
 from unbiased_dask._estimators import Plan, Settings
 from unbiased_dask._problem import to_record
-from unbiased_dask._reading import exact_value
+from unbiased_dask._report.exact import affordable_value
 from unbiased_dask._store import Rows, Writer
 
 
@@ -30,7 +30,7 @@ def make_store(tmp_path_factory):
 
     def make(problem, count=200, *, shift=0.0, bias=0.0, index=None, planned=True, **run):
         path = tmp_path_factory.mktemp("run") / "my run.zarr"
-        exact = exact_value(problem, 10_000)
+        exact = affordable_value(problem)
         centre = np.zeros(problem.value_shape) if exact is None else exact
         noise = np.random.default_rng(1).standard_normal((count, centre.size))
         index = np.arange(count) if index is None else np.array(index, dtype=np.int64)

@@ -23,6 +23,10 @@ def diverged_message(run: StoredRun, reduction: Reduction) -> str:
     )
 
 
+def bias_dominates(bias: float | None, rmse: float | None) -> bool:
+    return bias is not None and rmse is not None and bias > 2 * rmse
+
+
 def statistical_warnings(run: StoredRun, reduction: Reduction, bias: float | None) -> list[str]:
     found = []
     fewest, rmse = method_of(run.settings).min_samples, reduction.spread.rmse
@@ -39,7 +43,7 @@ def statistical_warnings(run: StoredRun, reduction: Reduction, bias: float | Non
             "--samples; if it stays so, start again with a higher --base-level or more "
             "--base-particles."
         )
-    if bias is not None and rmse is not None and bias > 2 * rmse:
+    if bias_dominates(bias, rmse):
         found.append(
             f"The estimated bias ({bias:.2g}) is larger than the error bars, which leave it out. "
             "Use finer levels and larger ensembles, or --method tuned with no maximum level."

@@ -18,8 +18,9 @@ from unbiased_dask._cli import options
 
 if TYPE_CHECKING:
     from unbiased_dask._problem import Problem
+    from unbiased_dask._types import Array
 
-_EXACT_STEPS = 30_000  # under a second of the exact filter
+_EXACT_SECONDS = 1.0  # the most that the column of exact values may take
 
 
 def _fail(message: str, status: int) -> NoReturn:
@@ -59,9 +60,11 @@ def _how_to_resume(context: click.Context) -> str:
     return f"\nFinished samples are saved. To go on: {shlex.join(words)}"
 
 
-def _print(result: "ud.Result", as_json: bool, problem: "Problem | None" = None) -> None:
+def _print(
+    result: "ud.Result", as_json: bool, problem: "Problem", exact: "Array | None" = None
+) -> None:
     from unbiased_dask._aggregate.tables import as_text
-    from unbiased_dask._reading import exact_value
+    from unbiased_dask._report.wording import limit_notes
 
     notes = result._notes()
     if as_json:
@@ -69,19 +72,13 @@ def _print(result: "ud.Result", as_json: bool, problem: "Problem | None" = None)
         if result.warnings or not result.complete:
             click.echo(as_text([], notes), err=True)
     else:
-        exact = None if problem is None else exact_value(problem, _EXACT_STEPS)
-        click.echo(as_text(result._rows(exact), notes + _limit_notes(problem)))
-
-
-def _limit_notes(problem: "Problem | None") -> list[str]:
-    from unbiased_dask._report.wording import limit_notes
-
-    return [] if problem is None else limit_notes(problem)
+        click.echo(as_text(result._rows(exact), notes + limit_notes(problem)))
 
 
 def _run_and_print(
-    run: Callable[[], "ud.Result"], as_json: bool, problem: "Problem | None"
+    run: Callable[[], "ud.Result"], as_json: bool, problem_of_run: Callable[[], "Problem"]
 ) -> None:
+    from unbiased_dask._report.exact import affordable_value
     from unbiased_dask._running import Diverged
 
     with warnings.catch_warnings():
@@ -90,9 +87,10 @@ def _run_and_print(
         try:
             result = run()
         except Diverged as error:
-            _print(error.result, as_json)
+            _print(error.result, as_json, problem_of_run())
             sys.exit(1)
-    _print(result, as_json, problem)
+    problem = problem_of_run()
+    _print(result, as_json, problem, None if as_json else affordable_value(problem, _EXACT_SECONDS))
 
 
 def _new_store_name(problem: str) -> str:
@@ -131,7 +129,7 @@ def run(
     }
     context.meta["run"] = store, given | functions
     _run_and_print(
-        lambda: ud.estimate(loaded, store=store, progress=True, **given), as_json, loaded
+        lambda: ud.estimate(loaded, store=store, progress=True, **given), as_json, lambda: loaded
     )
 
 
@@ -145,12 +143,17 @@ def run(
 @click.pass_context
 def resume(context: click.Context, store: str, as_json: bool, **given: Any) -> None:
     """Finish the run in STORE, or extend it."""
+    from unbiased_dask._aggregate import StoredRun
     from unbiased_dask._problem import load_function
 
     context.meta["run"] = store, dict(given)
     for name in ("drift", "phi"):
         given[name] = given[name] and load_function(given[name], Path.cwd())
-    _run_and_print(lambda: ud.resume(store, progress=True, **given), as_json, None)
+    _run_and_print(
+        lambda: ud.resume(store, progress=True, **given),
+        as_json,
+        lambda: StoredRun.open(store).problem,
+    )
 
 
 @main.command()
@@ -167,7 +170,7 @@ def aggregate(stores: tuple[str, ...], output: str | None, as_json: bool) -> Non
     result = summarise(runs, reduction, complete)
     if result.cells and not as_json:
         click.echo(as_text(cell_rows(result.cells)) + "\n")
-    _print(result, as_json)
+    _print(result, as_json, runs[0].problem)
     if reduction.damage or result.diverged:
         sys.exit(1)
     if output is not None:

@@ -1,15 +1,15 @@
-"""The exact filter for a report: its value and its path, where a few seconds give them."""
+"""The exact filter to show beside a run: its value and its path, where seconds give them."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from unbiased_dask._errors import InputError
 from unbiased_dask._filters.kalman_bucy import exact_filter
 from unbiased_dask._filters.system import Block, build_system
 from unbiased_dask._problem import LinearModel, Problem
-from unbiased_dask._reading import exact_value
+from unbiased_dask._reading import kalman_bucy
 from unbiased_dask._types import Array
 
 _MOST_SECONDS = 5.0
@@ -39,14 +39,23 @@ def why_no_exact(problem: Problem) -> str | None:
     return None
 
 
-def affordable_value(problem: Problem) -> Array | None:
+def affordable_value(problem: Problem, most_seconds: float = _MOST_SECONDS) -> Array | None:
     """What the run estimates, in its shape."""
     rows = np.searchsorted(problem.observations.edges, problem.output_times[-1])
     numbers = len(problem.output_times) * problem.model.dim**2
-    if why_no_exact(problem) or rows * _STEP_SECONDS > _MOST_SECONDS or numbers > _MOST_NUMBERS:
+    if why_no_exact(problem) or rows * _STEP_SECONDS > most_seconds or numbers > _MOST_NUMBERS:
         return None
     system = build_system(problem)
-    return exact_value(problem, math.inf) if _affordable(system.blocks, system.times) else None
+    if not _affordable(system.blocks, system.times, most_seconds):
+        return None
+    try:
+        reference = kalman_bucy(problem)
+    except InputError:
+        return None
+    if problem.quantity == "variance":
+        return np.diagonal(reference.covariance, axis1=-2, axis2=-1)
+    exact = reference.mean if problem.quantity == "mean" else reference.covariance
+    return exact.reshape(problem.value_shape)
 
 
 def affordable_path(problem: Problem, readouts: Array) -> ExactPath | None:
@@ -54,7 +63,7 @@ def affordable_path(problem: Problem, readouts: Array) -> ExactPath | None:
     system = build_system(problem)
     times = np.linspace(0, system.times[-1], _PATH_POINTS)
     blocks = [block for block in system.blocks if readouts[:, block.states].any()]
-    if not _affordable(blocks, times):
+    if not _affordable(blocks, times, _MOST_SECONDS):
         return None
     mean = np.zeros((len(times), len(readouts)))
     covariance = np.zeros((len(times), len(readouts), len(readouts)))
@@ -67,7 +76,7 @@ def affordable_path(problem: Problem, readouts: Array) -> ExactPath | None:
     return ExactPath(system.start + times, mean, covariance)
 
 
-def _affordable(blocks: Sequence[Block], times: Array) -> bool:
+def _affordable(blocks: Sequence[Block], times: Array, most_seconds: float) -> bool:
     """Judged by counting, not by the clock, so that a store always gives the same page."""
     seconds = 0.0
     for block in blocks:
@@ -77,11 +86,11 @@ def _affordable(blocks: Sequence[Block], times: Array) -> bool:
         # Each new length of step or pattern of sensors takes a matrix exponential.
         exponentials = len(np.unique(lengths)) + len(block.signal.information)
         seconds += step * (len(lengths) + 10 * exponentials)
-        if seconds > _MOST_SECONDS:
+        if seconds > most_seconds:
             return False
         # A stiff filter splits its steps, into pieces of four time constants.
         information = block.signal.information
         fullest = information[np.trace(information, axis1=1, axis2=2).argmax()]
         rate = np.abs(np.linalg.eigvals(block.hamiltonian(fullest)).real).max()
         seconds += step * rate * times[-1] / 4
-    return seconds <= _MOST_SECONDS
+    return seconds <= most_seconds

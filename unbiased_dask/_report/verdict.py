@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from unbiased_dask._aggregate import Result
+from unbiased_dask._aggregate.diagnostics import bias_dominates
 from unbiased_dask._report.exact import why_no_exact
 from unbiased_dask._report.findings import Findings
 from unbiased_dask._types import Array
@@ -55,7 +56,7 @@ def judge(findings: Findings) -> Verdict:
     if result.estimate is not None:
         checks.append(_against_exact(findings))
         # A large bias has its own warning, which also names the cure.
-        if not any("estimated bias" in warning for warning in result.warnings):
+        if not bias_dominates(result.bias, result.rmse):
             checks.append(_bias(result))
         if not result.warnings:
             checks.append(Check(Grade.PASS, "No sample diverged, and none dominates the variance."))
