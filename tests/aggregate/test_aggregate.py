@@ -35,7 +35,9 @@ def test_xarray_opens_the_store_and_gives_the_result(finished):
     store, result = finished
     data = xarray.open_zarr(store).load()
     np.testing.assert_allclose(data.value.mean("sample"), result.estimate, rtol=1e-13)
-    np.testing.assert_allclose(data.value.std("sample", ddof=1) / 2000**0.5, result.std_error)
+    # The likely error of the levels that are too rare to show comes on top.
+    excess = result.std_error / (data.value.std("sample", ddof=1).values / 2000**0.5)
+    assert ((excess > 1) & (excess < 1.1)).all()
     np.testing.assert_allclose(result.ci_high - result.estimate, 1.96 * result.std_error, rtol=1e-3)
     assert (result.cost, result.cpu_seconds) == (data.cost.sum(), pytest.approx(data.seconds.sum()))
     for cell in result.cells:

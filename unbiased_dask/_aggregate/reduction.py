@@ -24,7 +24,7 @@ class Spread:
     count: int = 0
     mean: Array = field(default_factory=lambda: np.zeros(1))
     squares: Array = field(default_factory=lambda: np.zeros(1))
-    floor: Array | float = 0.0  # of the standard errors
+    unseen: Array | float = 0.0  # an error that the samples do not show
 
     def add(self, values: Array) -> None:
         if not len(values):
@@ -39,7 +39,7 @@ class Spread:
 
     @property
     def std_error(self) -> Array:
-        return np.maximum(np.sqrt(self.squares / (self.count * (self.count - 1))), self.floor)
+        return np.hypot(np.sqrt(self.squares / (self.count * (self.count - 1))), self.unseen)
 
     @property
     def rmse(self) -> float | None:

@@ -46,7 +46,7 @@ def reduce_runs(runs: Sequence[StoredRun]) -> tuple[Reduction, bool]:
     for run in runs:
         if run.plan is not None:
             estimator = method_of(run.settings)(run.settings, run.times, run.plan)
-            spread.floor = np.maximum(spread.floor, estimator.error_floor(spread.count))
+            spread.unseen = np.maximum(spread.unseen, estimator.unseen_error(spread.count))
     return reduction, complete and not reduction.diverged
 
 

@@ -117,8 +117,8 @@ class Estimator(ABC):
     def cost(self, level: int, particle_level: int) -> int:
         return sum(filters.cost for filters in self.filters(level, particle_level))
 
-    def error_floor(self, samples: int) -> Array | float:
-        """The least standard error that so many samples can honestly claim, per component."""
+    def unseen_error(self, samples: int) -> Array | float:
+        """The likely error, per component, that the spread of so many samples does not show."""
         return 0.0
 
     def particle_bias(self, particle_level: int) -> float | None:

@@ -131,7 +131,7 @@ class Tuned(Estimator):
         centred = increment(outputs[0]) - self._centre(k, q)
         return centred / self.joint.probability(k, q) + self._offset, None
 
-    def error_floor(self, samples: int) -> Array | float:
+    def unseen_error(self, samples: int) -> Array | float:
         """Levels too rare to be drawn show no spread, yet what their centres miss is an error."""
         levels, uncentred = self.joint.levels, self.plan.arrays["uncentred"]
         rare = next(k for k in count(1) if samples * levels.at_least(k) < 3)

@@ -49,8 +49,8 @@ def trace(run: StoredRun, prefix: int, columns: list[int]) -> tuple[Running | No
         start = spread.count
         for count in counts[(counts > start) & (counts <= start + len(values))]:
             spread.add(values[spread.count - start : count - start])
-            floor = 0.0 if estimator is None else estimator.error_floor(int(count))
-            spread.floor = np.broadcast_to(floor, rows.value.shape[1])[columns]
+            unseen = 0.0 if estimator is None else estimator.unseen_error(int(count))
+            spread.unseen = np.broadcast_to(unseen, rows.value.shape[1])[columns]
             means.append(spread.mean)
             errors.append(spread.std_error)
         spread.add(values[spread.count - start :])
