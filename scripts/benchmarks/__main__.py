@@ -10,6 +10,7 @@ PARTS = {
     "farm": commands.farm,
     "rates": commands.rates,
     "growth": commands.growth,
+    "reading": commands.reading,
     "start-up": commands.start_up,
 }
 

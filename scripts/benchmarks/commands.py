@@ -1,12 +1,15 @@
 """Whole commands, each in a process of its own: the farm, growth with size, and start-up."""
 
 import json
+import math
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -109,6 +112,33 @@ def growth() -> None:
             row(
                 name, *(f"{t.seconds:.1f} s, {t.megabytes:.0f} MB" for t in (few, many)),
                 f"{many.seconds / few.seconds:.1f}", f"{many.megabytes / few.megabytes:.2f}",
+            )  # fmt: skip
+
+
+def reading() -> None:
+    """Loading a problem, beyond what a file of two rows takes."""
+    header("Time column", "1e5 rows", "1e6 rows", "Time ratio", "Memory ratio")
+    load = [sys.executable, "-c", "import unbiased_dask as ud; ud.load_problem('tiny.toml')"]
+    origin = datetime(2000, 1, 1)
+    columns: dict[str, tuple[Callable[[int], object], str]] = {
+        "numbers": (lambda k: k / 8, ""),
+        "timestamps": (lambda k: origin + timedelta(minutes=k), 'time_unit = "hour"'),
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        for name, (time_of, setting) in columns.items():
+            Path(folder, "tiny.toml").write_text(TINY_PROBLEM + setting)
+            timings = []
+            for rows in (2, 10**5, 10**6):
+                with open(Path(folder, "tiny.csv"), "w") as file:
+                    file.writelines(f"{time_of(k)},{math.sin(k):.6f}\n" for k in range(rows))
+                timings.append(timed(load, folder))
+            least = timings.pop(0)
+            few, many = [
+                (t.seconds - least.seconds, t.megabytes - least.megabytes) for t in timings
+            ]
+            row(
+                name, *("{:.1f} s, {:.0f} MB".format(*extra) for extra in (few, many)),
+                *(f"{large / small:.1f}" for small, large in zip(few, many, strict=True)),
             )  # fmt: skip
 
 

@@ -41,6 +41,15 @@ def _on_failure(save: Callable[[], None]) -> Iterator[None]:
         raise
 
 
+def _announce(plan: Plan, samples: int | None, tol: float | None) -> None:
+    work = f"{plan.mean_cost:.2g} particle-steps a sample"
+    if samples is not None and (tol is None or plan.variance is not None):
+        work = f"{samples:,} samples, {samples * plan.mean_cost:.2g} particle-steps"
+    _log.info(
+        f"Base level {plan.base_level} with {plan.base_particles} particles; predicted work: {work}"
+    )
+
+
 @dataclass
 class Driver:
     """The store's `run` holds the goal: `requested` samples, then top-ups until `tol` is met."""
@@ -128,7 +137,10 @@ class Driver:
                 if tol is None
                 else stopping.planned_samples(estimator, tol)
             )
-        self._announce(estimator, None if endless else requested, tol)
+        predicted = requested
+        if tol is not None and estimator.plan.variance is not None:
+            predicted = max(requested, round(estimator.plan.variance / tol / tol))
+        _announce(estimator.plan, None if endless else predicted, tol)
         packer = Packer(
             estimator, self.system, pool.workers, self.writer.pending, self.samples_per_task
         )
@@ -142,7 +154,9 @@ class Driver:
             else:
                 # Long samples ran first, so filling every hole could take the whole run's time.
                 packer.aim(requested, self.deadline, 2)
-            self._sample(pool, packer, None if endless else requested)
+            # The first stage is only part of the way, so the progress bar aims at the prediction.
+            self._sample(pool, packer, None if endless else max(requested, predicted))
+            predicted = 0
             self.reduce()
             reached = self._reduction.samples
             if self._reduction.diverged:
@@ -156,17 +170,6 @@ class Driver:
                 self._update(requested=reached if counted else None, finished=True)
                 self._complete = True
                 return
-
-    def _announce(self, estimator: Estimator, requested: int | None, tol: float | None) -> None:
-        plan = estimator.plan
-        base = f"Base level {plan.base_level} with {plan.base_particles} particles"
-        if requested is None or (tol is not None and plan.variance is None):
-            _log.info(f"{base}; predicted work: {plan.mean_cost:.2g} particle-steps a sample")
-            return
-        if tol is not None and plan.variance is not None:
-            requested = max(requested, round(plan.variance / tol / tol))
-        work = requested * plan.mean_cost
-        _log.info(f"{base}; predicted work: {requested:,} samples, {work:.2g} particle-steps")
 
     def _sample(self, pool: Pool, packer: Packer, goal: int | None) -> None:
         """Compute what the packer hands out, and stop early only for a diverged sample."""

@@ -1,0 +1,52 @@
+"""Stores as each release wrote them. Never write `formats/` again: add a folder for a new version.
+
+Beside each store lies what `aggregate --json` printed for it at the time.
+"""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray
+import zarr
+
+import unbiased_dask as ud
+
+STORES = sorted((Path(__file__).parent / "formats").glob("*/*.zarr"))
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+@pytest.fixture(params=STORES, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def released(request, tmp_path):
+    store = shutil.copytree(request.param, tmp_path / "run.zarr")
+    return store, json.loads(request.param.with_suffix(".json").read_text())
+
+
+def test_todays_format_is_kept(estimate, tmp_path):
+    estimate("nile", method="single-term", samples=2, seed=1, store=tmp_path / "new")
+    version = zarr.open_group(tmp_path / "new", mode="r").attrs["format_version"]
+    assert {path.parent.name for path in STORES} == {str(v + 1) for v in range(version)}
+
+
+def test_it_opens_whole(released):
+    store, then = released
+    now = ud.aggregate(store).to_dict()
+    assert set(then) <= set(now)
+    for key in ("samples", "requested", "complete", "cost", "seed", "components", "times"):
+        assert now[key] == then[key]
+    for key in ("estimate", "std_error"):
+        np.testing.assert_allclose(now[key], then[key], rtol=1e-10)
+    np.testing.assert_allclose(xarray.open_zarr(store).value.mean("sample"), then["estimate"])
+
+
+def test_resuming_computes_the_same_samples(released, client):
+    store, then = released
+    before = zarr.open_array(store, path="value", mode="r")[:]
+    zarr.open_array(store, path="done", mode="r+")[1:] = False
+    phi = (lambda x: x[:, 0] * x[:, 1]) if then["components"] == ["phi1"] else None
+    assert ud.resume(store, samples=then["samples"] + 5, phi=phi, client=client).complete
+    after = zarr.open_array(store, path="value", mode="r")[:]
+    # Another processor may round differently.
+    np.testing.assert_allclose(after[:-5], before, rtol=1e-7, atol=1e-9)
