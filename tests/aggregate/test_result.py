@@ -56,3 +56,7 @@ def test_xarray_is_labelled_with_dates_and_names(result):
         == result.estimate[1, 0]
     )
     assert data.attrs["samples"] == 1000
+
+
+def test_one_sample_says_why_there_is_no_estimate(estimate):
+    assert "needs two samples" in str(estimate("nile", method="single-term", samples=1, seed=1))

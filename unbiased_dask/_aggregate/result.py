@@ -93,6 +93,8 @@ class Result:
                 if self.estimate is not None
                 else "The run is unfinished, and too few samples are in for a provisional estimate."
             )
+        elif self.estimate is None and not self.diverged:
+            notes.append("An estimate needs two samples or more; resume with more --samples.")
         return notes + self.warnings
 
     def _rows(self, exact: Array | None = None) -> list[list[str]]:
