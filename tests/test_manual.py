@@ -1,0 +1,76 @@
+"""The manual's examples run as written, and it names every option."""
+
+import os
+import re
+import subprocess
+import sys
+from dataclasses import fields
+from pathlib import Path
+
+import pytest
+
+import unbiased_dask as ud
+from unbiased_dask._cli import main
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def follow(page, folder):
+    """Do what a reader does: save the files, and run the `sh` and `python` blocks in order."""
+    text, printed = (ROOT / page).read_text(), []
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    for block in re.finditer(r"(?ms)^```(\w+)\n(.*?)^```", text):
+        language, body = block.groups()
+        if language in ("csv", "toml"):
+            name = re.findall(r"Save this as `(.+?)`", text[: block.start()])[-1]
+            (folder / name).write_text(body)
+        elif language in ("sh", "python"):
+            words = ["bash", "-ec", body] if language == "sh" else [sys.executable, "-c", body]
+            done = subprocess.run(
+                words, cwd=folder, env=os.environ | {"PATH": path}, capture_output=True, text=True
+            )
+            assert done.returncode == 0, f"{body}\n{done.stderr}"
+            printed.append(done.stdout)
+    return printed
+
+
+def test_the_readme(tmp_path):
+    command, script = follow("README.md", tmp_path)
+    assert "exact" in command
+    assert "95% interval" in script
+    assert (tmp_path / "run.html").exists()
+
+
+def test_the_tutorial(tmp_path):
+    printed = follow("docs/tutorial.md", tmp_path)
+    result, exact = ud.aggregate(tmp_path / "pond.zarr"), ud.kalman_bucy(tmp_path / "pond.toml")
+    assert result.rmse <= 0.001
+    assert (abs(result.estimate - exact.mean) < 4 * result.std_error).all()
+    assert "2024-06-17,bottom," in (tmp_path / "estimate.csv").read_text()
+    assert "can be trusted" in (tmp_path / "pond.html").read_text().lower()
+    assert re.search(r"2024-06-17 +surface", printed[-1])
+
+
+def test_the_example_of_the_python_api(tmp_path):
+    follow("docs/reference.md", tmp_path)
+    assert len((tmp_path / "run.csv").read_text().splitlines()) == 4
+
+
+def test_every_command_option_key_and_public_name_is_documented():
+    commands = [main, *main.commands.values()]
+    options = {word for c in commands for p in c.params for word in p.opts if word.startswith("--")}
+    names = {*options, *ud.__all__, *(field.name for field in fields(ud.Result))}
+    names |= {f"unbiased-dask {name}" for name in main.commands}
+    page = (ROOT / "docs" / "reference.md").read_text()
+    assert {name for name in names if not re.search(f"`{name}[` (]", page)} == set()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]+))?\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.+)", path.read_text().lower())
+            assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
