@@ -6,7 +6,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -16,6 +15,7 @@ from typing import Any
 from scripts.markdown import header, row
 
 COMMAND = str(Path(sys.executable).with_name("unbiased-dask"))
+STOPWATCH = Path(__file__).resolve().with_name("stopwatch.py")
 TINY_PROBLEM = """\
 [model]
 A = -0.5
@@ -44,19 +44,15 @@ class Timing:
 
 
 def timed(words: list[str], folder: str, **environment: str) -> Timing:
-    with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as errors:
-        start = time.perf_counter()
-        process = subprocess.Popen(
-            words, cwd=folder, stdout=out, stderr=errors, env=os.environ | environment
-        )
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds, process.returncode = time.perf_counter() - start, status
-        out.seek(0)
-        errors.seek(0)
-        if status:
-            sys.exit(f"{' '.join(words)} failed:\n{errors.read()}")
-        peak = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-        return Timing(seconds, usage.ru_utime + usage.ru_stime, peak, out.read())
+    report = Path(folder, "timing.txt")
+    done = subprocess.run(
+        [sys.executable, STOPWATCH, report, *words], cwd=folder, env=os.environ | environment,
+        capture_output=True, text=True, check=False,
+    )  # fmt: skip
+    if done.returncode:
+        sys.exit(f"{' '.join(words)} failed:\n{done.stderr}")
+    seconds, cpu_seconds, megabytes = map(float, report.read_text().split())
+    return Timing(seconds, cpu_seconds, megabytes, done.stdout)
 
 
 def command(arguments: str, folder: str, **environment: str) -> Timing:
