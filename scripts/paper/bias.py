@@ -13,9 +13,12 @@ from unbiased_dask._filters.iid import Euler
 from unbiased_dask._types import Array
 
 LEVELS = range(3, 12)
-SIZES = (8, 16, 32, 64, 128)
+DATA_LEVEL = 8  # both problems' data are 2^-8 apart
+SIZES = {case: (8, 16, 32, 64, 128) for case in CASES}
+# Euler's steps overflow here in some filters of 8 particles.
+SIZES["ou2-sharp", "vanilla"] = (32, 64, 128, 256)
 # The bias falls as 1 / N and the noise as 1 / sqrt(N), so the samples must grow with N.
-_SAMPLES_PER_PARTICLE = {"ou2": 600, "ou2-sharp": 600}
+_SAMPLES_PER_PARTICLE = 600
 
 
 def level_means(lab: Lab, problem: str, variant: str, levels: Iterable[int]) -> dict[int, Array]:
@@ -30,30 +33,32 @@ def ensemble_errors(lab: Lab, problem: str, variant: str, particles: int) -> Arr
     """Independent filters at the base level, less their limit as the ensemble grows."""
     level = BASE_LEVELS[problem]
     samples = lab.run(
-        problem, lab.count(_SAMPLES_PER_PARTICLE[problem] * max(particles, 32)), method="enkbf",
+        problem, lab.count(_SAMPLES_PER_PARTICLE * max(particles, 32)), method="enkbf",
         variant=variant, base_level=level, base_particles=particles,
     )  # fmt: skip
     return samples.values - level_means(lab, problem, variant, [level])[level]
 
 
-def against_step(lab: Lab, problem: str, variant: str) -> Curve:
-    means = level_means(lab, problem, variant, LEVELS).values()
+def against_step(lab: Lab, problem: str, variant: str, levels: range = LEVELS) -> Curve:
+    means = level_means(lab, problem, variant, levels).values()
     biases = [Measured(float(np.linalg.norm(mean - exact_mean(problem)))) for mean in means]
-    return Curve(f"{problem}, {variant}", [2.0**-level for level in LEVELS], biases)
+    return Curve(f"{problem}, {variant}", [2.0**-level for level in levels], biases)
 
 
 def against_particles(lab: Lab, problem: str, variant: str) -> Curve:
-    biases = [norm_of_mean(ensemble_errors(lab, problem, variant, size)) for size in SIZES]
-    return Curve(f"{problem}, {variant}", SIZES, biases)
+    sizes = SIZES[problem, variant]
+    biases = [norm_of_mean(ensemble_errors(lab, problem, variant, size)) for size in sizes]
+    return Curve(f"{problem}, {variant}", sizes, biases)
 
 
 def study(lab: Lab) -> None:
-    header("Bias", "Slope against the step", "Slope against N")
+    header("Bias", "Slope against the step", "Below the data's spacing", "Slope against N")
     steps, sizes = [], []
     for case in CASES:
         steps.append(against_step(lab, *case))
         sizes.append(against_particles(lab, *case))
-        row(steps[-1].label, steps[-1].rate, sizes[-1].rate)
+        fine = against_step(lab, *case, range(DATA_LEVEL, LEVELS.stop))
+        row(steps[-1].label, steps[-1].rate, fine.rate, sizes[-1].rate)
     panels = [
         Panel("An infinite ensemble against the exact filter", "step", "norm of the bias", steps),
         Panel(
