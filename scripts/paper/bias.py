@@ -14,7 +14,7 @@ from unbiased_dask._types import Array
 
 LEVELS = range(3, 12)
 DATA_LEVEL = 8  # both problems' data are 2^-8 apart
-SIZES = {case: (8, 16, 32, 64, 128) for case in CASES}
+SIZES = dict.fromkeys(CASES, (8, 16, 32, 64, 128))
 # Euler's steps overflow here in some filters of 8 particles.
 SIZES["ou2-sharp", "vanilla"] = (32, 64, 128, 256)
 # The bias falls as 1 / N and the noise as 1 / sqrt(N), so the samples must grow with N.
