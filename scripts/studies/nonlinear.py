@@ -9,19 +9,25 @@ from unbiased_dask._problem import simulated_truth
 
 
 def agreement(estimate: Estimate) -> None:
-    header("Problem", "Variant", "Outputs", "Errors of the two", "Scores (rms)", "Largest score")
-    for name, level in (("double-well", 11), ("lorenz63", 14)):
+    """The coarser level of each problem is the control: Euler's bias still shows there."""
+    header(
+        "Problem", "Variant", "Plain filter's level", "`rmse` of `tuned`, and of it",
+        "Differences in standard errors, rms", "Largest",
+    )  # fmt: skip
+    for name, levels in (("double-well", (11, 6)), ("lorenz63", (17, 14))):
         for variant in ("deterministic", "vanilla"):
             tuned = estimate(name, variant=variant, samples=1000, seed=1)
-            plain = estimate(
-                name, method="enkbf", variant=variant, base_level=level, base_particles=4096,
-                samples=32, seed=2,
-            )  # fmt: skip
-            scores = (tuned.estimate - plain.estimate) / np.hypot(tuned.std_error, plain.std_error)
-            row(
-                f"`{name}`", variant, scores.size, f"{tuned.rmse:.2g}, {plain.rmse:.2g}",
-                f"{np.sqrt(np.square(scores).mean()):.2f}", f"{np.abs(scores).max():.1f}",
-            )  # fmt: skip
+            for level in levels:
+                plain = estimate(
+                    name, method="enkbf", variant=variant, base_level=level, base_particles=4096,
+                    samples=32, seed=2,
+                )  # fmt: skip
+                errors = np.hypot(tuned.std_error, plain.std_error)
+                scores = (tuned.estimate - plain.estimate) / errors
+                row(
+                    f"`{name}`", variant, level, f"{tuned.rmse:.2g}, {plain.rmse:.2g}",
+                    f"{np.sqrt(np.square(scores).mean()):.2f}", f"{np.abs(scores).max():.1f}",
+                )  # fmt: skip
 
 
 def climatological_spread(problem: ud.Problem) -> float:
