@@ -59,6 +59,12 @@ def command(arguments: str, folder: str, **environment: str) -> Timing:
     return timed([COMMAND, *arguments.split()], folder, **environment)
 
 
+def best_of_three(folder: str, *commands: list[str]) -> list[Timing]:
+    """Taking turns lets a slow spell of the machine hit all alike."""
+    rounds = [[timed(words, folder) for words in commands] for _ in range(3)]
+    return [min(timings, key=lambda t: t.seconds) for timings in zip(*rounds, strict=True)]
+
+
 def write_tiny(folder: str) -> None:
     Path(folder, "tiny.toml").write_text(TINY_PROBLEM)
     Path(folder, "tiny.csv").write_text("time,y\n1,0.5\n2,0.7\n")
@@ -71,7 +77,8 @@ def farm() -> None:
             run = f"run ou2 --method {method} --seed 1 --json"
             trial = command(f"{run} --samples 40000", folder).result
             samples = int(40000 * 60 / trial["cpu_seconds"])
-            one, two = (command(f"{run} --samples {samples} --workers {n}", folder) for n in (1, 2))
+            words = [COMMAND, *run.split(), "--samples", str(samples), "--workers"]
+            one, two = best_of_three(folder, [*words, "1"], [*words, "2"])
             shares = (t.result["cpu_seconds"] / (n * t.seconds) for n, t in ((1, one), (2, two)))
             row(
                 method, f"{samples:,}", f"{one.seconds:.1f}", f"{two.seconds:.1f}",
@@ -114,7 +121,8 @@ def growth() -> None:
 def reading() -> None:
     """Loading a problem, beyond what a file of two rows takes."""
     header("Time column", "1e5 rows", "1e6 rows", "Time ratio", "Memory ratio")
-    load = [sys.executable, "-c", "import unbiased_dask as ud; ud.load_problem('tiny.toml')"]
+    load = [sys.executable, "-c", "import sys, unbiased_dask as ud; ud.load_problem(sys.argv[1])"]
+    sizes = (2, 10**5, 10**6)
     origin = datetime(2000, 1, 1)
     columns: dict[str, tuple[Callable[[int], object], str]] = {
         "numbers": (lambda k: k / 8, ""),
@@ -122,13 +130,12 @@ def reading() -> None:
     }
     with tempfile.TemporaryDirectory() as folder:
         for name, (time_of, setting) in columns.items():
-            Path(folder, "tiny.toml").write_text(TINY_PROBLEM + setting)
-            timings = []
-            for rows in (2, 10**5, 10**6):
-                with open(Path(folder, "tiny.csv"), "w") as file:
+            for rows in sizes:
+                text = TINY_PROBLEM.replace("tiny", str(rows)) + setting
+                Path(folder, f"{rows}.toml").write_text(text)
+                with open(Path(folder, f"{rows}.csv"), "w") as file:
                     file.writelines(f"{time_of(k)},{math.sin(k):.6f}\n" for k in range(rows))
-                timings.append(timed(load, folder))
-            least = timings.pop(0)
+            least, *timings = best_of_three(folder, *([*load, f"{rows}.toml"] for rows in sizes))
             few, many = [
                 (t.seconds - least.seconds, t.megabytes - least.megabytes) for t in timings
             ]
