@@ -3,8 +3,6 @@
 import os
 from dataclasses import dataclass
 
-import numpy as np
-
 from unbiased_dask._aggregate import Result, StoredRun, reduce_runs, summarise
 from unbiased_dask._errors import InputError
 from unbiased_dask._filters.system import build_system
@@ -45,17 +43,14 @@ class Reference:
 
 def kalman_bucy(problem: Problem | str | os.PathLike[str]) -> Reference:
     """The exact Kalman-Bucy filter of a linear problem, without localisation or inflation."""
-    from unbiased_dask._filters.kalman_bucy import exact_filter
+    from unbiased_dask._filters.kalman_bucy import finite_filter
 
     problem = as_problem(problem)
     if not isinstance(problem.model, LinearModel):
         raise InputError("the exact filter needs a linear model, with A; use `run` for a drift")
     if len(problem.output_times) * problem.model.dim**2 > _MAX_COVARIANCE_NUMBERS:
         raise InputError("the covariances at all these times would not fit in memory; list fewer")
-    with np.errstate(all="ignore"):
-        means, covariances = exact_filter(build_system(problem))
-    if not (np.isfinite(means).all() and np.isfinite(covariances).all()):
-        raise InputError("the exact filter overflows; check A, or ask for earlier times")
+    means, covariances = finite_filter(build_system(problem))
     if problem.times is None:
         return Reference(problem.time_labels[0], means[0], covariances[0])
     return Reference(list(problem.time_labels), means, covariances)

@@ -16,7 +16,7 @@ from distributed import Client, as_completed
 import unbiased_dask as ud
 from unbiased_dask._aggregate import StoredRun
 from unbiased_dask._choices import VARIANTS
-from unbiased_dask._estimators import Estimator, method_of
+from unbiased_dask._estimators import Estimator
 from unbiased_dask._store import check_new
 from unbiased_dask._types import Array, Integers
 
@@ -52,14 +52,13 @@ class Samples:
     @classmethod
     def read(cls, store: Path, result: ud.Result) -> "Samples":
         run = StoredRun.open(store)
-        assert run.plan is not None
+        assert run.estimator is not None
         rows = [chunk.rows for chunk in run.reader.chunks()]
         columns = (
             np.concatenate([getattr(part, name) for part in rows])
             for name in ("value", "level", "particle_level")
         )
-        estimator = method_of(run.settings)(run.settings, run.times, run.plan)
-        return cls(result, estimator, run.reader.run["history"], *columns)
+        return cls(result, run.estimator, run.reader.run["history"], *columns)
 
     @property
     def variance(self) -> float:

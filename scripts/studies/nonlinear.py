@@ -5,6 +5,7 @@ import numpy as np
 import unbiased_dask as ud
 from scripts.markdown import header, row
 from scripts.studies.problems import Estimate
+from unbiased_dask._choices import VARIANTS
 from unbiased_dask._problem import simulated_truth
 
 
@@ -15,7 +16,7 @@ def agreement(estimate: Estimate) -> None:
         "Differences in standard errors, rms", "Largest",
     )  # fmt: skip
     for name, levels in (("double-well", (11, 6)), ("lorenz63", (17, 14))):
-        for variant in ("deterministic", "vanilla"):
+        for variant in VARIANTS:
             tuned = estimate(name, variant=variant, samples=1000, seed=1)
             for level in levels:
                 plain = estimate(

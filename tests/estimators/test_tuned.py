@@ -10,7 +10,6 @@ from scripts.studies import linear, rates
 from scripts.studies.problems import in_other_units, retargeted, scores
 from tests import patchy
 from unbiased_dask._aggregate import StoredRun
-from unbiased_dask._estimators import method_of
 from unbiased_dask._filters.system import build_system
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -98,7 +97,7 @@ def test_deep_in_the_vanilla_tail_ensembles_grow_and_the_expected_cost_converges
 ):
     estimate("nile", variant="vanilla", samples=2, seed=1, store=tmp_path / "run")
     run = StoredRun.open(tmp_path / "run")
-    method = method_of(run.settings)(run.settings, run.times, run.plan)
+    method = run.estimator
     tail, base = run.plan.details["tail_level"], run.plan.base_level
     shares = []
     for doublings in (1, 2, 3):

@@ -9,7 +9,7 @@ import unbiased_dask as ud
 from unbiased_dask._aggregate import StoredRun
 from unbiased_dask._filters.system import build_system
 from unbiased_dask._report.findings import Findings
-from unbiased_dask._report.increments import Term, estimator_of, fit
+from unbiased_dask._report.increments import Term, fit
 from unbiased_dask._report.panels import observed
 from unbiased_dask._store import Reader
 
@@ -85,7 +85,7 @@ def test_a_fit_recovers_each_rate_and_ignores_thin_and_first_cells():
 
 def test_tuned_second_moments_are_those_of_the_raw_increments(odd_page):
     run = StoredRun.open(odd_page[1])
-    estimator, terms = estimator_of(run), Findings.read(odd_page[1]).increments.terms
+    estimator, terms = run.estimator, Findings.read(odd_page[1]).increments.terms
     (rows,) = (chunk.rows for chunk in run.reader.chunks())
     width = build_system(run.problem).width
     assert len(terms) > 3

@@ -2,9 +2,10 @@
 
 import os
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
-from unbiased_dask._estimators import Plan, Settings, method_of
+from unbiased_dask._estimators import Estimator, Plan, Settings, method_of
 from unbiased_dask._problem import Problem, fingerprint, from_record
 from unbiased_dask._store import Reader
 from unbiased_dask._types import Array
@@ -35,6 +36,12 @@ class StoredRun:
     def times(self) -> Array:
         """Of the outputs, from the filter's start."""
         return self.problem.output_times - self.problem.observations.edges[0]
+
+    @cached_property
+    def estimator(self) -> Estimator | None:
+        if self.plan is None:
+            return None
+        return method_of(self.settings)(self.settings, self.times, self.plan)
 
     @property
     def requested(self) -> int:

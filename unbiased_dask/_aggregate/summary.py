@@ -11,7 +11,6 @@ from unbiased_dask._aggregate.reduction import Reduction
 from unbiased_dask._aggregate.result import Result
 from unbiased_dask._aggregate.stored_run import StoredRun
 from unbiased_dask._errors import InputError
-from unbiased_dask._estimators import method_of
 from unbiased_dask._types import Array
 
 
@@ -44,9 +43,8 @@ def reduce_runs(runs: Sequence[StoredRun]) -> tuple[Reduction, bool]:
         complete &= prefix == run.requested and run.reader.run["finished"]
     spread = reduction.spread
     for run in runs:
-        if run.plan is not None:
-            estimator = method_of(run.settings)(run.settings, run.times, run.plan)
-            spread.unseen = np.maximum(spread.unseen, estimator.unseen_error(spread.count))
+        if run.estimator is not None:
+            spread.unseen = np.maximum(spread.unseen, run.estimator.unseen_error(spread.count))
     return reduction, complete and not reduction.diverged
 
 

@@ -4,21 +4,15 @@ import math
 
 import numpy as np
 
-from unbiased_dask._filters.system import Block, System
-from unbiased_dask._types import Array
+from unbiased_dask._filters.system import System
 
 _LONGEST_RAMP = 60
-
-
-def _fullest_information(block: Block) -> Array:
-    information = block.signal.information
-    return information[np.trace(information, axis1=1, axis2=2).argmax()]
 
 
 def ramp_for(system: System, level: int) -> int:
     """How often a level's first step must be halved to resolve the prior's first contraction."""
     rate = max(
-        np.abs(np.linalg.eigvals(block.P0 @ _fullest_information(block))).max()
+        np.abs(np.linalg.eigvals(block.P0 @ block.fullest_information)).max()
         for block in system.blocks
     )
     excess = math.ldexp(rate, -level)
@@ -29,7 +23,7 @@ def coarsest_level(system: System) -> int:
     """Its step is within the model's fastest time scale, and within the longest segment."""
     rate = 1 / np.diff(system.times, prepend=0.0).max()
     for block in system.blocks:
-        hamiltonian = block.hamiltonian(_fullest_information(block))
+        hamiltonian = block.hamiltonian(block.fullest_information)
         rates = (np.abs(np.linalg.eigvals(matrix)).max() for matrix in (block.A, hamiltonian))
         rate = max(rate, *rates)
     rate = max(rate, 2 * system.drift_rate, system.inflation)

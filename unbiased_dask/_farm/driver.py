@@ -127,8 +127,9 @@ class Driver:
         tol, requested = self.writer.run["tol"], self.writer.run["requested"]
         # A run whose only goal is its time keeps no count, so that it can be given more time.
         repairs_only = requested is None and self.writer.run["finished"]
-        endless = requested is None and tol is None and self.deadline is not None
-        counted, endless = not (endless or repairs_only), endless and not repairs_only
+        timed_only = requested is None and tol is None and self.deadline is not None
+        endless = timed_only and not repairs_only
+        counted = not (timed_only or repairs_only)
         if repairs_only:
             requested = self.writer.reader().length
         elif requested is None:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import expm, matrix_balance
 
+from unbiased_dask._errors import InputError
 from unbiased_dask._filters.system import Block, System
 from unbiased_dask._types import Array
 
@@ -23,6 +24,15 @@ def exact_filter(system: System) -> tuple[Array, Array]:
     for block in system.blocks:
         rows = block.states
         means[:, rows], covariances[:, rows[:, None], rows] = _filter_block(block, system.times)
+    return means, covariances
+
+
+def finite_filter(system: System) -> tuple[Array, Array]:
+    """`exact_filter`, with an overflow refused."""
+    with np.errstate(all="ignore"):
+        means, covariances = exact_filter(system)
+    if not (np.isfinite(means).all() and np.isfinite(covariances).all()):
+        raise InputError("the exact filter overflows; check A, or ask for earlier times")
     return means, covariances
 
 

@@ -42,6 +42,12 @@ class Block:
     taper: Array | None
     signal: Signal
 
+    @property
+    def fullest_information(self) -> Array:
+        """S of the pattern of sensors that sees most, and so makes the filter fastest."""
+        information = self.signal.information
+        return information[np.trace(information, axis1=1, axis2=2).argmax()]
+
     def hamiltonian(self, information: Array) -> Array:
         """Its eigenvalues are, up to sign, the rates at which the settled filter forgets."""
         return np.block([[self.A, self.R1], [information, -self.A.T]])

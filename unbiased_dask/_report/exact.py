@@ -6,10 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from unbiased_dask._errors import InputError
-from unbiased_dask._filters.kalman_bucy import exact_filter
+from unbiased_dask._filters.kalman_bucy import exact_filter, finite_filter
 from unbiased_dask._filters.system import Block, build_system
 from unbiased_dask._problem import LinearModel, Problem
-from unbiased_dask._reading import kalman_bucy
 from unbiased_dask._types import Array
 
 _MOST_SECONDS = 5.0
@@ -49,13 +48,12 @@ def affordable_value(problem: Problem, most_seconds: float = _MOST_SECONDS) -> A
     if not _affordable(system.blocks, system.times, most_seconds):
         return None
     try:
-        reference = kalman_bucy(problem)
+        means, covariances = finite_filter(system)
     except InputError:
         return None
     if problem.quantity == "variance":
-        return np.diagonal(reference.covariance, axis1=-2, axis2=-1)
-    exact = reference.mean if problem.quantity == "mean" else reference.covariance
-    return exact.reshape(problem.value_shape)
+        return np.diagonal(covariances, axis1=1, axis2=2).reshape(problem.value_shape)
+    return (means if problem.quantity == "mean" else covariances).reshape(problem.value_shape)
 
 
 def affordable_path(problem: Problem, readouts: Array) -> ExactPath | None:
@@ -89,8 +87,6 @@ def _affordable(blocks: Sequence[Block], times: Array, most_seconds: float) -> b
         if seconds > most_seconds:
             return False
         # A stiff filter splits its steps, into pieces of four time constants.
-        information = block.signal.information
-        fullest = information[np.trace(information, axis1=1, axis2=2).argmax()]
-        rate = np.abs(np.linalg.eigvals(block.hamiltonian(fullest)).real).max()
+        rate = np.abs(np.linalg.eigvals(block.hamiltonian(block.fullest_information)).real).max()
         seconds += step * rate * times[-1] / 4
     return seconds <= most_seconds

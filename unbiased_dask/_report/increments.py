@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from unbiased_dask._aggregate import Reduction, StoredRun
-from unbiased_dask._estimators import Estimator, method_of
 from unbiased_dask._estimators.paper import CoupledSum, SingleTerm
 from unbiased_dask._estimators.tuned import Tuned
 from unbiased_dask._types import Array
@@ -48,17 +47,11 @@ class Increments:
     rates: dict[tuple[str, int], Rate]  # by a field of Term and an axis; only those that fit
 
 
-def estimator_of(run: StoredRun) -> Estimator | None:
-    if run.plan is None:
-        return None
-    return method_of(run.settings)(run.settings, run.times, run.plan)
-
-
 def increments(run: StoredRun, reduction: Reduction) -> Increments | None:
     """None if there are no samples, or if the method draws no cell."""
     if reduction.diverged:
         return None  # the samples that are left would show a calm that is not there
-    estimator = estimator_of(run)
+    estimator = run.estimator
     if not reduction.cells or not isinstance(estimator, Tuned | SingleTerm | CoupledSum):
         return None
     terms = []

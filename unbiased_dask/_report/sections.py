@@ -2,7 +2,7 @@
 
 from unbiased_dask._aggregate.tables import time_text
 from unbiased_dask._report.findings import Findings
-from unbiased_dask._report.increments import AXES, FEWEST_TO_FIT, Increments, estimator_of
+from unbiased_dask._report.increments import AXES, FEWEST_TO_FIT, Increments
 from unbiased_dask._report.markup import command, facts, folded, paragraph, table
 from unbiased_dask._report.panels import is_binned
 from unbiased_dask._report.repeating import repeat_commands, settings_rows
@@ -114,7 +114,7 @@ def _rates(found: Increments) -> list[str]:
 
 def _fixed_filters(findings: Findings) -> list[str]:
     """For the methods that draw no cell."""
-    estimator = estimator_of(findings.run)
+    estimator = findings.run.estimator
     if estimator is None or not findings.reduction.cells:
         return []
     rows = [["level", "particles", "minus the level below", "particle-steps"]]

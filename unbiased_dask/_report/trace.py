@@ -6,7 +6,6 @@ import numpy as np
 from scipy.special import stdtrit
 
 from unbiased_dask._aggregate import Spread, StoredRun
-from unbiased_dask._report.increments import estimator_of
 from unbiased_dask._types import Array, Integers
 
 _CHECKPOINTS = 200
@@ -33,7 +32,7 @@ class Work:
 
 def trace(run: StoredRun, prefix: int, columns: list[int]) -> tuple[Running | None, Work]:
     """The running estimate covers samples 0 to prefix - 1, which must be finished and finite."""
-    reader, estimator = run.reader, estimator_of(run)
+    reader, estimator = run.reader, run.estimator
     # Intervals from a handful of samples are so wide that they would flatten the rest.
     first = 2 if prefix < 20 else min(max(10, prefix // 100), 100)
     counts = np.unique(np.geomspace(first, max(prefix, first), _CHECKPOINTS).round().astype(int))
