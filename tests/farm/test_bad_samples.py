@@ -71,6 +71,24 @@ def test_a_sample_that_kills_the_last_worker_is_named(trap, store, harmless):
     assert named_sample(str(caught.value), harmless) not in finished(store)
 
 
+def test_every_sample_that_the_last_worker_held_is_named(trap, store, harmless):
+    slow = trapped(harmless)
+    assert len(slow) > 1
+    trap.set("wait")
+    with (
+        ThreadPoolExecutor(1) as thread,
+        processes.scheduler() as scheduler,
+        processes.worker(scheduler, threads=len(slow) + 1) as worker,
+    ):
+        remote = {"scheduler": scheduler.address, "timeout": 0.5, "samples_per_task": 1}
+        run = thread.submit(ud.estimate, trap.problem, store=store, **PAPER, **remote)
+        wait_until(lambda: len(finished(store)) >= PAPER["samples"] - 2 * len(slow))
+        worker.kill()
+        with pytest.raises(ud.RunError, match="no workers") as caught:
+            run.result()
+    assert set(slow) <= set(map(int, re.findall(r"sample (\d+)", str(caught.value))))
+
+
 def test_a_pilot_sample_that_always_raises(trap, store, client):
     trap.set("raise")
     with pytest.raises(ud.RunError, match=r"pilot sample \d+ \(level .*raised Odd"):

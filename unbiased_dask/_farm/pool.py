@@ -32,6 +32,7 @@ _TRIES_ALONE = 2
 _SHIPPING_TRIES = 3
 _TIDYING_SECONDS = 5.0
 _MANY_RESTARTS = 3
+_MOST_NAMED = 8
 
 T = TypeVar("T", bound=Task)
 
@@ -220,7 +221,12 @@ class Pool:
                     )
 
     def _left_to_do(self) -> str:
-        flight = max(self._flying.values(), key=lambda flight: flight.restarts, default=None)
-        if flight is None or not flight.restarts:
+        """Dask knows which tasks a lost worker held, but not which of them was running."""
+        most = max((flight.restarts for flight in self._flying.values()), default=0)
+        if not most:
             return ""
-        return f", since one left or died while running {flight.task}"
+        held = [flight.task for flight in self._flying.values() if flight.restarts == most]
+        names = [str(task) for task in held[:_MOST_NAMED]]
+        if len(held) > _MOST_NAMED:
+            names.append(f"another of its {len(held)} tasks")
+        return f", since one left or died while running {' or '.join(names)}"
