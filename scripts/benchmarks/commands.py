@@ -9,9 +9,11 @@ import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from scripts.benchmarks.turns import in_turns
 from scripts.markdown import header, row
 
 COMMAND = str(Path(sys.executable).with_name("unbiased-dask"))
@@ -31,9 +33,9 @@ kind = "samples"
 TINY_RUN = "--method coupled-sum --base-level 0 --max-level 2 --max-particle-level 2 --seed 1"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, order=True)
 class Timing:
-    seconds: float
+    seconds: float  # first, so that the least timing is the quickest
     cpu_seconds: float
     megabytes: float
     output: str
@@ -59,12 +61,6 @@ def command(arguments: str, folder: str, **environment: str) -> Timing:
     return timed([COMMAND, *arguments.split()], folder, **environment)
 
 
-def best_of_three(folder: str, *commands: list[str]) -> list[Timing]:
-    """Taking turns lets a slow spell of the machine hit all alike."""
-    rounds = [[timed(words, folder) for words in commands] for _ in range(3)]
-    return [min(timings, key=lambda t: t.seconds) for timings in zip(*rounds, strict=True)]
-
-
 def write_tiny(folder: str) -> None:
     Path(folder, "tiny.toml").write_text(TINY_PROBLEM)
     Path(folder, "tiny.csv").write_text("time,y\n1,0.5\n2,0.7\n")
@@ -77,8 +73,8 @@ def farm() -> None:
             run = f"run ou2 --method {method} --seed 1 --json"
             trial = command(f"{run} --samples 40000", folder).result
             samples = int(40000 * 60 / trial["cpu_seconds"])
-            words = [COMMAND, *run.split(), "--samples", str(samples), "--workers"]
-            one, two = best_of_three(folder, [*words, "1"], [*words, "2"])
+            runs = (f"{run} --samples {samples} --workers {n}" for n in (1, 2))
+            one, two = in_turns(*(partial(command, each, folder) for each in runs), rounds=3)
             shares = (t.result["cpu_seconds"] / (n * t.seconds) for n, t in ((1, one), (2, two)))
             row(
                 method, f"{samples:,}", f"{one.seconds:.1f}", f"{two.seconds:.1f}",
@@ -135,7 +131,8 @@ def reading() -> None:
                 Path(folder, f"{rows}.toml").write_text(text)
                 with open(Path(folder, f"{rows}.csv"), "w") as file:
                     file.writelines(f"{time_of(k)},{math.sin(k):.6f}\n" for k in range(rows))
-            least, *timings = best_of_three(folder, *([*load, f"{rows}.toml"] for rows in sizes))
+            timers = (partial(timed, [*load, f"{rows}.toml"], folder) for rows in sizes)
+            least, *timings = in_turns(*timers, rounds=3)
             few, many = [
                 (t.seconds - least.seconds, t.megabytes - least.megabytes) for t in timings
             ]
@@ -147,9 +144,10 @@ def reading() -> None:
 
 def start_up() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        helped, imported = (
-            min(timed(words, folder).seconds for _ in range(7))
-            for words in ([COMMAND, "--help"], [sys.executable, "-c", "import numpy, click"])
+        helped, imported = in_turns(
+            lambda: command("--help", folder).seconds,
+            lambda: timed([sys.executable, "-c", "import numpy, click"], folder).seconds,
+            rounds=7,
         )
         print(
             f"--help: {helped:.3f} s, {helped / imported:.2f} times the import of NumPy and click"

@@ -7,10 +7,10 @@ from functools import partial
 
 import numba
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 import unbiased_dask as ud
 from scripts import baseline
+from scripts.benchmarks.turns import in_turns
 from scripts.markdown import header, row
 from unbiased_dask._filters.ensembles import Runner
 from unbiased_dask._filters.grid import Grid
@@ -28,12 +28,6 @@ Timer = Callable[[], float]
 def timer(action: Callable[[], object], units: float) -> Timer:
     """Seconds per unit, as the best of three, which is how the baseline times itself."""
     return lambda: min(timeit.repeat(action, number=1, repeat=3)) / units
-
-
-def in_turns(*timers: Timer, rounds: int) -> list[float]:
-    """The best time of each. Taking turns lets a slow spell of the machine hit all alike."""
-    with threadpool_limits(1):
-        return np.min([[measure() for measure in timers] for _ in range(rounds)], axis=0).tolist()
 
 
 def baseline_problem(dim: int) -> ud.Problem:
