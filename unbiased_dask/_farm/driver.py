@@ -23,8 +23,6 @@ from unbiased_dask._problem import Problem, dumps
 from unbiased_dask._store import Rows, Writer
 
 _log = logging.getLogger("unbiased_dask")
-_FLUSH_SECONDS = 1.0
-_FLUSH_BYTES = 2**24
 
 Progress = Callable[[int, int | None, float | None, float], None]
 """Takes the finished samples, the planned ones, the current error and the seconds left."""
@@ -175,7 +173,6 @@ class Driver:
     def _sample(self, pool: Pool, packer: Packer, goal: int | None) -> None:
         """Compute what the packer hands out, and stop early only for a diverged sample."""
         running: Spread = replace(self._reduction.spread)
-        flushed = time.monotonic()
         for finished in pool.run(packer.next_batch):
             diverged = False
             with self.interrupts.held():
@@ -190,15 +187,12 @@ class Driver:
                     diverged |= bool(is_diverged(values).any())
                     if not diverged:
                         running.add(values)
-                now = time.monotonic()
-                if now - flushed > _FLUSH_SECONDS or self.writer.buffered_bytes > _FLUSH_BYTES:
-                    self.writer.flush()
-                    flushed = time.monotonic()
+                self.writer.flush_if_due()
             if diverged:
                 break
             left = packer.seconds_for((goal or stopping.MAX_SAMPLES) - self.writer.finished)
             if self.deadline is not None:
-                left = min(left, max(0.0, self.deadline - now))
+                left = min(left, max(0.0, self.deadline - time.monotonic()))
             self.progress(self.writer.finished, goal, running.rmse, left)
         with self.interrupts.held():
             self.writer.flush()

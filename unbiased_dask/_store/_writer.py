@@ -1,6 +1,7 @@
 """The one writer of a store."""
 
 import copy
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -32,6 +33,9 @@ from ._reader import Reader
 from ._repair import repair
 from ._rows import Columns, Rows, check_values, widened
 
+_FLUSH_SECONDS = 1.0
+_FLUSH_BYTES = 2**24
+
 
 class Writer:
     """Holds the store's lock until it is closed. Use it from one thread, in a `with` block."""
@@ -46,6 +50,7 @@ class Writer:
         self._finished = finished
         self._buffer: list[Columns] = []
         self._closed = False
+        self._flushed = time.monotonic()
         self.location = files.location
         self.repairs = repairs
         self.buffered_bytes = 0
@@ -174,6 +179,11 @@ class Writer:
             self._finished.add(columns["index"])
             self.buffered_bytes += sum(column.nbytes for column in columns.values())
 
+    def flush_if_due(self) -> None:
+        """Flush if the buffered rows are many, or the last flush was long ago."""
+        if time.monotonic() - self._flushed > _FLUSH_SECONDS or self.buffered_bytes > _FLUSH_BYTES:
+            self.flush()
+
     def flush(self) -> None:
         """Make every buffered row durable. After a failure or Ctrl-C it can be called again."""
         if not self._buffer:
@@ -199,6 +209,7 @@ class Writer:
             )
         self._buffer = []
         self.buffered_bytes = 0
+        self._flushed = time.monotonic()
 
     def _validate(self, columns: Columns) -> None:
         count = len(columns["index"])
