@@ -172,3 +172,44 @@ def test_durations_are_converted():
 )
 def test_refusals(times, options, words, refused):
     refused(lambda: Observations(times, [1, 2], **options), *words)
+
+
+def test_discrete_rows_keep_their_readings_and_their_ties():
+    observations = Observations([1, 1, 4], [2, nan, 8], "discrete")
+    assert_array_equal(observations.edges, [1, 1, 1, 4])
+    assert_array_equal(observations.rates[:, 0], [2, nan, 8])
+    assert_array_equal(Observations([1, 1], [2, 4], "discrete", repeated="mean").rates, [[3]])
+    assert_array_equal(Observations([3], [2], "discrete", start=1).edges, [1, 3])
+    assert Observations(["2024-03-01"], [2], "discrete", time_unit="day").label(0) == "2024-03-01"
+
+
+@pytest.mark.parametrize(
+    ("kind", "rain", "rows"),
+    [
+        ("samples", [5, 5, 5, 5, 7], [5, 4, 3, 2]),
+        ("discrete", [5, 5, 5, 5, 7], [5, 4, 3, 2]),
+        ("path", [5, 5, 5, 7], [4, 3, 2]),
+    ],
+)
+def test_inputs_hold_from_their_row_on(kind, rain, rows, write):
+    path = write("y.csv", "t,Rain,y\n4,7,1\n3,,1\n2,5,1\n1,,1\n")
+    for inputs in (["rain"], {"rain": 2}):
+        observations = Observations(path, kind=kind, inputs=inputs)
+        assert observations.sensor_names == ("y",)
+        assert_array_equal(observations.inputs["rain"], rain)
+        assert_array_equal(observations.rows, rows)
+
+
+def test_inputs_from_arrays_are_merged_and_checked(refused):
+    merged = Observations([1, 1, 2], [1, 1, 1], inputs={"u": [2, 4, 5]}, repeated="sum")
+    assert_array_equal(merged.inputs["u"], [3, 3, 5])
+    refused(lambda: Observations([1, 2], [1, 1], inputs={"u": [nan, nan]}), "'u'", "empty")
+    refused(lambda: Observations([1, 2], [1, 1], inputs={"u": [1]}), "'u'", "one value for each")
+
+
+def test_the_summary_says_what_was_read():
+    table = {"date": ["2024-01-01", "2024-01-03", "2024-01-04"], "a": [2, nan, 3], "u": [0, 1, 1]}
+    assert Observations(table, kind="increments", time_unit="day", inputs="u").summary() == (
+        "Read 3 rows: 'date' from 2024-01-01 to 2024-01-04, every 1 to 2 days; "
+        "'a' 2 to 3, 1 gap; input 'u' 0 to 1."
+    )

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._types import Array, Integers
+from unbiased_dask._types import Array, Integers
 
 SECOND = 1_000_000
 DAY = 86_400 * SECOND

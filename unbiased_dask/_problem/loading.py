@@ -7,19 +7,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .._errors import InputError
-from .drifts import BUILT_IN
-from .functions import load_function
-from .models import LinearModel, Model, NonlinearModel
-from .observations import KINDS, Observations
-from .presets import PRESETS, recipe
-from .problem import Problem
-from .reading.files import read_bytes, read_matrix, read_table
-from .reading.text import to_utf8
-from .refusals import choose, located, show, suggest
+from unbiased_dask._errors import InputError
+from unbiased_dask._problem.drifts import BUILT_IN
+from unbiased_dask._problem.functions import load_function
+from unbiased_dask._problem.models import LinearModel, Model, NonlinearModel
+from unbiased_dask._problem.presets import PRESETS, recipe
+from unbiased_dask._problem.problem import Problem
+from unbiased_dask._problem.reading.files import find_file, read_bytes, read_matrix
+from unbiased_dask._problem.reading.text import to_utf8
+from unbiased_dask._problem.refusals import located, show, suggest
 
 if TYPE_CHECKING:
-    from .schema import ModelSection, ObservationsSection
+    from unbiased_dask._problem.schema import ModelSection
 
 
 def load_problem(path: str | os.PathLike[str]) -> Problem:
@@ -46,7 +45,8 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
 
 
 def _read(path: Path) -> Problem:
-    from .schema import validate
+    from unbiased_dask._problem.observations_section import read_observations
+    from unbiased_dask._problem.schema import validate
 
     data = read_bytes(path)
     if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".npy"):
@@ -60,7 +60,7 @@ def _read(path: Path) -> Problem:
         raise InputError(f"this is not valid TOML ({error}); {_toml_cure(text, error)}.") from None
     folder = path.parent
     model = _model(document.model, folder)
-    observations = _observations(document.observations, folder)
+    observations = read_observations(document.observations, folder)
     quantity = document.target.quantity
     problem = Problem(
         model,
@@ -92,19 +92,13 @@ def _is_code(text: str) -> bool:
     return ":" in text or text.lower().endswith(".py")
 
 
-def _find(folder: Path, name: str) -> Path:
-    """A file named in a problem file, which may have been written on Windows."""
-    path = folder / os.path.expanduser(name)
-    return path if os.path.exists(path) else folder / os.path.expanduser(name.replace("\\", "/"))
-
-
 def _matrix(field: str, value: Any, folder: Path) -> Any:
     if not isinstance(value, str):
         return value
     if re.fullmatch(r"[-+\d.,eE\[\] ]*", value):
         raise InputError(f"{field} is the text {show(value)}; write numbers without quotes.")
     with located(f"{field} = {show(value)}"):
-        matrix = read_matrix(_find(folder, value))
+        matrix = read_matrix(find_file(folder, value))
     # One line of numbers is a list, except in C, where a row is a sensor.
     if matrix.ndim == 2 and 1 in matrix.shape and field not in ("C", "localisation"):
         return matrix.ravel()
@@ -124,11 +118,3 @@ def _model(section: "ModelSection", folder: Path) -> Model:
         return LinearModel(_matrix("A", section.A, folder), **shared)
     drift = load_function(section.drift, folder) if _is_code(section.drift) else section.drift
     return NonlinearModel(drift, parameters=section.parameters, **shared)
-
-
-def _observations(section: "ObservationsSection", folder: Path) -> Observations:
-    options: dict[str, Any] = dict(section) | {"kind": choose("kind", section.kind, KINDS)}
-    file = options.pop("file")
-    reading = {key: options.pop(key) for key in ("decimal", "encoding", "sheet")}
-    with located(file):
-        return Observations(read_table(_find(folder, file), **reading), **options)

@@ -8,18 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
-from .._types import Array, Integers
-from .clock import UNITS, Clock
-from .reading.dates import read_dates
-from .reading.files import read_table
-from .reading.numbers import is_number, read_numbers
-from .reading.objects import as_cells, object_columns
-from .reading.series import REPEATED, as_dates, choose_columns, put_in_order
-from .reading.table import Column, Table
-from .refusals import choose, located, show
+from unbiased_dask._errors import InputError
+from unbiased_dask._problem.clock import UNITS, Clock
+from unbiased_dask._problem.reading.dates import read_dates
+from unbiased_dask._problem.reading.files import read_table
+from unbiased_dask._problem.reading.numbers import is_number, read_numbers
+from unbiased_dask._problem.reading.objects import as_cells, object_columns
+from unbiased_dask._problem.reading.series import (
+    REPEATED,
+    as_dates,
+    choose_columns,
+    hold,
+    put_in_order,
+)
+from unbiased_dask._problem.reading.table import Column, Table
+from unbiased_dask._problem.refusals import choose, located, show
+from unbiased_dask._problem.summary import summarise
+from unbiased_dask._types import Array, Integers
 
-KINDS = ("samples", "increments", "path")
+KINDS = ("samples", "increments", "path", "discrete")
 
 
 class Observations:
@@ -31,16 +38,21 @@ class Observations:
 
     - "samples": a sensor read y, so Y grew by y times the time since the row before;
     - "increments": Y grew by y since the row before;
-    - "path": Y(t) = y.
+    - "path": Y(t) = y;
+    - "discrete": a sensor read y at that instant.
 
-    The filter starts at `start`: by default the first row of a path, and otherwise one spacing
-    before the first row. Dates need `time_unit`, "second" to "year", and `day_first` if they read
+    The filter starts at `start`: by default the first row of a path or of discrete readings, and
+    otherwise one spacing before the first row.
+    Dates need `time_unit`, "second" to "year", and `day_first` if they read
     like 01/02/2024. `columns` and `time_column` choose columns by name or by number from 1.
     `missing` is a marker for gaps, or a list of them. `repeated` merges rows of equal time:
     "mean", "sum", "first" or "last".
 
     Attributes: `edges` (n + 1,) are increasing model times from the start, and `rates`
-    (n, sensors) is dY/dt between them, NaN where a sensor saw nothing.
+    (n, sensors) is dY/dt between them, NaN where a sensor saw nothing. For "discrete", edges may
+    be equal and `rates` holds the readings. `inputs` maps a name to the (n + 1,) values that hold
+    from each edge on, `rows` (n,) numbers the row at the end of each interval as its table does,
+    and `warnings` are sentences about the data.
     """
 
     edges: Array
@@ -48,6 +60,11 @@ class Observations:
     sensor_names: tuple[str, ...]
     kind: str
     clock: Clock | None
+    # The defaults serve an instance restored from a store that did not keep these.
+    inputs: dict[str, Array] = {}  # noqa: RUF012
+    rows: Integers = np.empty(0, np.int64)
+    warnings: tuple[str, ...] = ()
+    time_name: str = "time"
 
     def __init__(
         self,
@@ -60,6 +77,7 @@ class Observations:
         day_first: bool | None = None,
         columns: Sequence[str | int] | str | int | None = None,
         time_column: str | int | None = None,
+        inputs: Any = None,
         missing: Any = None,
         repeated: str | None = None,
     ) -> None:
@@ -78,16 +96,32 @@ class Observations:
             raise InputError("time_column applies to one table; leave it out when giving values.")
         with located(str(times)) if isinstance(times, str | os.PathLike) else nullcontext():
             table = _as_table(times, values, time_column)
-            time, sensors = choose_columns(table, time_column, columns)
+            time, sensors, known = choose_columns(table, time_column, columns, inputs)
+            self.time_name = time.name or f"column {time.position}"
             self.sensor_names = tuple(c.name or f"y{i}" for i, c in enumerate(sensors, 1))
-            stamps, readings = self._read(table, time, sensors, time_unit, missing)
-            stamps, readings = put_in_order(time, stamps, readings, repeated)
+            stamps, readings = self._read(
+                table, time, [*sensors, *known.values()], time_unit, missing
+            )
+            readings, levels = readings[:, : len(sensors)], readings[:, len(sensors) :]
+            stamps, readings, levels, numbers = put_in_order(
+                time, stamps, readings, levels, repeated, ties=self.kind == "discrete"
+            )
             if self.clock is None:
                 rows, begin = stamps, self._start(stamps, start)
             else:
                 self.clock = self.clock.starting(self._first_instant(self.clock, stamps, start))
                 rows, begin = self.clock.times(stamps), 0.0
             self._set_intervals(begin, rows, readings)
+            self.rows = numbers[-len(self.rates) :]
+            before = (len(self.edges) - len(rows), 0)
+            self.inputs = {
+                name: np.pad(hold(name, level), before, "edge")
+                for name, level in zip(known, levels.T, strict=True)
+            }
+
+    def summary(self) -> str:
+        """One line that says what was read."""
+        return summarise(self)
 
     def label(self, time: float) -> float | str:
         """A model time as the data wrote it: the number itself, or an ISO date or timestamp."""
@@ -146,6 +180,8 @@ class Observations:
     def _start(self, rows: Array, start: Any) -> float:
         if start is not None:
             return float(self.model_times("start", [start])[0])
+        if self.kind == "discrete":
+            return float(rows[0])
         if len(rows) < 2:
             raise InputError("one row has no spacing; add rows, or set start before it.")
         return float(rows[0] if self.kind == "path" else rows[0] - (rows[1] - rows[0]))
@@ -165,8 +201,8 @@ class Observations:
         return dates.instants
 
     def _set_intervals(self, start: float, rows: Array, readings: Array) -> None:
-        path = self.kind == "path"
-        if start > rows[0] or (start == rows[0] and not path):
+        path, discrete = self.kind == "path", self.kind == "discrete"
+        if start > rows[0] or (start == rows[0] and not (path or discrete)):
             raise InputError(
                 f"start ({self.label(start)}) is not before the first row "
                 f"({self.label(rows[0])}); move it earlier, or delete the rows up to it."
@@ -175,13 +211,15 @@ class Observations:
             raise InputError('kind = "path" needs at least two rows; add rows, or change kind.')
         if path and start < rows[0]:
             readings = np.vstack([np.full(readings.shape[1], np.nan), readings])
-        self.edges = np.concatenate([[start] if start < rows[0] else [], rows])
+        self.edges = np.concatenate([[start] if start < rows[0] or discrete else [], rows])
         with np.errstate(all="ignore"):
             spacing = np.diff(self.edges)[:, None]
-            if self.kind != "samples":
+            if self.kind in ("increments", "path"):
                 readings = (np.diff(readings, axis=0) if path else readings) / spacing
         self.rates = np.ascontiguousarray(readings)
-        bad = (np.isinf(self.rates) | ~np.isfinite(spacing) | (spacing <= 0)).any(axis=1)
+        bad = (
+            np.isinf(self.rates) | ~np.isfinite(spacing) | ((spacing <= 0) & (not discrete))
+        ).any(axis=1)
         if bad.any():
             raise InputError(
                 f"the interval that ends at {self.label(self.edges[bad.argmax() + 1])} is beyond "

@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
-from .._errors import InputError
+from unbiased_dask._errors import InputError
 
 MAX_DIM = 2_000
 MAX_SENSORS = 2_000

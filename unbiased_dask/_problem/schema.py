@@ -1,23 +1,19 @@
 """The keys of the problem file. What their values mean is checked by the classes they feed."""
 
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import Field, ValidationError
 
-from .._errors import InputError
-from .refusals import show, suggest
+from unbiased_dask._errors import InputError
+from unbiased_dask._problem.observations_section import ObservationsSection
+from unbiased_dask._problem.refusals import show, suggest
+from unbiased_dask._problem.section import Section
 
 _MATRIX = "rows, a diagonal, a number or a file's name"
 
 
-class _Section(BaseModel):
-    """Each field's description finishes the sentence "give ..." in a refusal."""
-
-    model_config = ConfigDict(extra="forbid", strict=True)
-
-
-class ModelSection(_Section):
+class ModelSection(Section):
     A: Any = None
     drift: str | None = Field(None, description='a built-in name or "model.py:drift"')
     parameters: dict[str, Any] | None = Field(None, description="a table such as {rho = 28}")
@@ -31,33 +27,18 @@ class ModelSection(_Section):
     inflation: Any = 0.0
 
 
-class ObservationsSection(_Section):
-    file: str = Field(description="the data file's name in quotes")
-    kind: str = Field(description='"samples", "increments" or "path"')
-    start: Any = None
-    time_unit: str | None = Field(None, description='a unit from "second" to "year"')
-    day_first: bool | None = Field(None, description="true or false")
-    columns: list[str | int] | str | int | None = Field(None, description="a list of names")
-    time_column: str | int | None = Field(None, description="a column's name or number")
-    missing: Any = None
-    repeated: str | None = Field(None, description='"mean", "sum", "first" or "last"')
-    decimal: Literal[".", ","] | None = Field(None, description='"." or ","')
-    encoding: str | None = Field(None, description='a name such as "cp1250"')
-    sheet: str | None = Field(None, description="the sheet's name in quotes")
-
-
-class TargetSection(_Section):
+class TargetSection(Section):
     times: Any = None
     quantity: str = Field("mean", description='"mean", "variance", "covariance" or "model.py:phi"')
 
 
-class ProblemFile(_Section):
+class ProblemFile(Section):
     model: ModelSection = Field(description="a [model] section")
     observations: ObservationsSection = Field(description="an [observations] section")
     target: TargetSection = Field(TargetSection(quantity="mean"), description="a [target] section")
 
 
-_SECTIONS: dict[str, type[_Section]] = {
+_SECTIONS: dict[str, type[Section]] = {
     "model": ModelSection,
     "observations": ObservationsSection,
     "target": TargetSection,
@@ -87,7 +68,7 @@ def validate(document: Mapping[str, Any]) -> ProblemFile:
     raise InputError(f"{key} in {place} is {show(fault['input'])}; give {fields[key].description}.")
 
 
-def _respell(table: Mapping[str, Any], section: type[_Section]) -> dict[str, Any]:
+def _respell(table: Mapping[str, Any], section: type[Section]) -> dict[str, Any]:
     """The table with known keys in their usual letter case."""
     usual = {key.lower(): key for key in section.model_fields}
     respelt = {}

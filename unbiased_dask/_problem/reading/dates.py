@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._types import Integers
-from ..clock import DAY, SECOND
-from .table import Column
+from unbiased_dask._problem.clock import DAY, SECOND
+from unbiased_dask._problem.reading.table import Column
+from unbiased_dask._types import Integers
 
 _MONTH_NAMES = (
     "january", "february", "march", "april", "may", "june",

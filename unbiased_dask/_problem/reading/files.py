@@ -1,21 +1,28 @@
 """Read a table or a matrix from a file, telling its format from its first bytes."""
 
 import io
+import os
 from pathlib import Path
 
 import numpy as np
 
-from ..._errors import InputError
-from ..._types import Array
-from ..refusals import MAX_FILE_BYTES, check_limit, describe
-from .layout import find_columns, is_value
-from .numbers import read_numbers
-from .objects import array_columns
-from .table import Table
-from .text import split_text, to_utf8
-from .workbook import read_workbook
+from unbiased_dask._errors import InputError
+from unbiased_dask._problem.reading.layout import find_columns, is_value
+from unbiased_dask._problem.reading.numbers import read_numbers
+from unbiased_dask._problem.reading.objects import array_columns
+from unbiased_dask._problem.reading.table import Table
+from unbiased_dask._problem.reading.text import split_text, to_utf8
+from unbiased_dask._problem.reading.workbook import read_workbook
+from unbiased_dask._problem.refusals import MAX_FILE_BYTES, check_limit, describe
+from unbiased_dask._types import Array
 
 _NPY = b"\x93NUMPY"
+
+
+def find_file(folder: Path, name: str) -> Path:
+    """A file named in a problem file, which may have been written on Windows."""
+    path = folder / os.path.expanduser(name)
+    return path if os.path.exists(path) else folder / os.path.expanduser(name.replace("\\", "/"))
 
 
 def read_bytes(path: Path) -> bytes:

@@ -7,11 +7,11 @@ from itertools import chain, islice
 
 import numpy as np
 
-from ..._errors import InputError
-from ..refusals import MAX_CELLS, MAX_ROWS, check_limit
-from .dates import match_date
-from .numbers import GAPS, is_number
-from .table import TEXT, Column, names_time
+from unbiased_dask._errors import InputError
+from unbiased_dask._problem.reading.dates import match_date
+from unbiased_dask._problem.reading.numbers import GAPS, is_number
+from unbiased_dask._problem.reading.table import TEXT, Column, names_time
+from unbiased_dask._problem.refusals import MAX_CELLS, MAX_ROWS, check_limit
 
 Row = tuple[int, list[str]]
 """A line number and that line's cells."""

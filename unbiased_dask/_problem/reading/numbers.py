@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._errors import InputError
-from ..._types import Array
-from ..refusals import show
-from .table import Column, Table
+from unbiased_dask._errors import InputError
+from unbiased_dask._problem.reading.table import Column, Table
+from unbiased_dask._problem.refusals import show
+from unbiased_dask._types import Array
 
 GAPS = ("", "na", "nan", "-nan", "n/a", "#n/a", "<na>", "null", "none", "nat")
 

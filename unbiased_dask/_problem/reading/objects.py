@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._errors import InputError
-from ..refusals import MAX_CELLS, MAX_ROWS, check_limit, listing, show
-from .table import TEXT, Column, cell_text
+from unbiased_dask._errors import InputError
+from unbiased_dask._problem.reading.table import TEXT, Column, cell_text
+from unbiased_dask._problem.refusals import MAX_CELLS, MAX_ROWS, check_limit, listing, show
 
 
 def as_cells(field: str, value: Any) -> NDArray[Any]:

@@ -1,30 +1,33 @@
 """Choose the time and sensor columns of a table, read them, and put the rows in order."""
 
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._errors import InputError
-from ..._types import Array
-from ..refusals import MAX_SENSORS, check_limit, listing, show, suggest
-from .dates import match_date
-from .numbers import GAPS, is_number
-from .table import TEXT, Column, Table, names_time
+from unbiased_dask._errors import InputError
+from unbiased_dask._problem.reading.dates import match_date
+from unbiased_dask._problem.reading.numbers import GAPS, is_number
+from unbiased_dask._problem.reading.objects import as_cells
+from unbiased_dask._problem.reading.table import TEXT, Column, Table, names_time
+from unbiased_dask._problem.refusals import MAX_SENSORS, check_limit, listing, show, suggest
+from unbiased_dask._types import Array, Integers
 
 REPEATED = ("first", "last", "mean", "sum")
 
 
 def choose_columns(
-    table: Table, time_column: str | int | None, columns: Any
-) -> tuple[Column, list[Column]]:
+    table: Table, time_column: str | int | None, columns: Any, inputs: Any
+) -> tuple[Column, list[Column], dict[str, Column]]:
     """The time column and the sensors' columns, the latter in the order of the rows of C."""
     time = _default_time(table.columns) if time_column is None else None
     time = time or _find(table.columns, "time_column", time_column)
+    known = _inputs(table, inputs)
     if columns is None:
-        sensors = [column for column in table.columns if column is not time]
+        taken = {id(column) for column in (time, *known.values())}
+        sensors = [column for column in table.columns if id(column) not in taken]
         if sensors and sensors[0] is table.columns[0] and not sensors[0].name and time.name:
             del sensors[0]  # the row numbers that a data frame puts first
         names = [_fold(column.name) for column in sensors]
@@ -45,7 +48,45 @@ def choose_columns(
     if not sensors:
         raise InputError("there is no sensor; give a time column and then one column per sensor.")
     check_limit(len(sensors), MAX_SENSORS, "sensors", "choose fewer with columns")
-    return time, sensors
+    return time, sensors, known
+
+
+def _inputs(table: Table, inputs: Any) -> dict[str, Column]:
+    """Each input's column, by the name that formulas know it by."""
+    if inputs is None:
+        return {}
+    if not isinstance(inputs, Mapping):
+        listed = list(inputs) if isinstance(inputs, list | tuple | np.ndarray) else [inputs]
+        names = [
+            key if isinstance(key, str) else _find(table.columns, "inputs", key).name or f"u{i}"
+            for i, key in enumerate(listed, 1)
+        ]
+        if len(set(names)) < len(names):
+            raise InputError("inputs names a column twice; list each once.")
+        inputs = dict(zip(names, listed, strict=True))
+    found, first = {}, table.columns[0]
+    for name, given in inputs.items():
+        if not isinstance(name, str):
+            raise InputError(f"inputs has the key {show(name)}; give each input a name.")
+        if isinstance(given, str | int | np.integer):
+            found[name] = _find(table.columns, "inputs", given)
+            continue
+        cells = as_cells(f"the input {show(name)}", given)
+        if cells.shape != first.cells.shape:
+            raise InputError(
+                f"the input {show(name)} has shape {cells.shape} but there are "
+                f"{len(first.cells)} row(s); give one value for each."
+            )
+        found[name] = Column(name, len(table.columns) + 1, cells, first.rows)
+    return found
+
+
+def hold(name: str, values: Array) -> Array:
+    """An input with each gap filled by the value before it, and leading gaps by the first."""
+    known = ~np.isnan(values)
+    if not known.any():
+        raise InputError(f"the input {show(name)} is wholly empty; fill it in, or leave it out.")
+    return values[np.maximum.accumulate(np.where(known, np.arange(len(known)), known.argmax()))]
 
 
 def as_dates(column: Column, time_unit: str | None) -> Column | None:
@@ -81,12 +122,19 @@ def as_dates(column: Column, time_unit: str | None) -> Column | None:
 
 
 def put_in_order(
-    column: Column, times: NDArray[Any], values: Array, repeated: str | None
-) -> tuple[NDArray[Any], Array]:
-    """Strictly increasing times (n,) with their values (n, sensors)."""
+    column: Column,
+    times: NDArray[Any],
+    values: Array,
+    inputs: Array,
+    repeated: str | None,
+    *,
+    ties: bool,
+) -> tuple[NDArray[Any], Array, Array, Integers]:
+    """Times in order with their readings, inputs and row numbers. `ties` keeps equal times."""
+    rows = np.arange(1, len(times) + 1) if column.rows is None else column.rows
     steps = np.diff(times)
     newest_first = np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0)
-    if repeated is None and (steps == 0).any():
+    if repeated is None and not ties and (steps == 0).any():
         index = int((steps == 0).argmax())
         raise column.refuse(
             index + 1,
@@ -104,7 +152,10 @@ def put_in_order(
     if repeated is not None and (steps == 0).any():
         starts = np.flatnonzero(np.concatenate([[True], steps != 0]))
         times, values = times[starts], _merge(values, starts, repeated)
-    return (times[::-1], values[::-1]) if newest_first else (times, values)
+        # An input is a level that holds for a while, and levels do not add up.
+        inputs, rows = _merge(inputs, starts, repeated.replace("sum", "mean")), rows[starts]
+    order = slice(None, None, -1 if newest_first else 1)
+    return times[order], values[order], inputs[order], rows[order]
 
 
 def _merge(values: Array, starts: NDArray[np.intp], how: str) -> Array:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._errors import InputError
-from ..._types import Integers
-from ..refusals import show
+from unbiased_dask._errors import InputError
+from unbiased_dask._problem.refusals import show
+from unbiased_dask._types import Integers
 
 TEXT = np.dtypes.StringDType()
 _SURELY_TIME = re.compile(r"(time|date|datetime|timestamp|date[ _]time)\b.*", re.IGNORECASE)

@@ -7,9 +7,9 @@ import re
 from collections.abc import Iterable, Iterator
 from itertools import islice
 
-from ..._errors import InputError
-from ..refusals import MAX_ROWS, check_limit, show
-from .layout import HEAD_ROWS, Row, is_value
+from unbiased_dask._errors import InputError
+from unbiased_dask._problem.reading.layout import HEAD_ROWS, Row, is_value
+from unbiased_dask._problem.refusals import MAX_ROWS, check_limit, show
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
-from ..._errors import InputError
-from ..refusals import describe, listing, show, suggest
-from .layout import HEAD_ROWS, Row, find_columns, is_value
-from .table import Column, cell_text
+from unbiased_dask._errors import InputError
+from unbiased_dask._problem.reading.layout import HEAD_ROWS, Row, find_columns, is_value
+from unbiased_dask._problem.reading.table import Column, cell_text
+from unbiased_dask._problem.refusals import describe, listing, show, suggest
 
 
 def read_workbook(data: bytes, sheet: str | None) -> list[Column]:
