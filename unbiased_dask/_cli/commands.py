@@ -54,7 +54,7 @@ def _how_to_resume(context: click.Context) -> str:
     if "://" not in store and not Path(store, "zarr.json").exists():
         return ""
     words = ["unbiased-dask", "resume", store]
-    for name in ("drift", "phi", "workers", "scheduler", "scheduler_file", "cluster"):
+    for name in ("problem", "drift", "phi", "workers", "scheduler", "scheduler_file", "cluster"):
         if given.get(name) is not None:
             words += ["--" + name.replace("_", "-"), str(given[name])]
     return f"\nFinished samples are saved. To go on: {shlex.join(words)}"
@@ -136,6 +136,7 @@ def run(
 @main.command()
 @click.argument("store")
 @options.stop_options
+@click.option("--problem", metavar="PROBLEM", help="The problem file again, for its functions.")
 @click.option("--drift", metavar="FILE.py:NAME", help="The problem's own drift, again.")
 @click.option("--phi", metavar="FILE.py:NAME", help="The problem's own phi, again.")
 @options.cluster_options
@@ -149,6 +150,9 @@ def resume(context: click.Context, store: str, as_json: bool, **given: Any) -> N
     context.meta["run"] = store, dict(given)
     for name in ("drift", "phi"):
         given[name] = given[name] and load_function(given[name], Path.cwd())
+    if (problem := given.pop("problem")) is not None:
+        for name, function in ud.load_problem(problem).functions.items():
+            given[name] = given[name] or function
     _run_and_print(
         lambda: ud.resume(store, progress=True, **given),
         as_json,
