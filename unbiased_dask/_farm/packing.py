@@ -15,18 +15,33 @@ from unbiased_dask._farm.tasks import Batch
 from unbiased_dask._filters.system import System
 from unbiased_dask._types import Integers
 
-TASK_SECONDS = 0.5  # long beside the scheduler's few milliseconds, short beside a lost run
-_SHORTEST_SECONDS = 0.04
+_TASK_SECONDS = 0.5  # long beside the scheduler's few milliseconds, short beside a lost run
+_SHORTEST_SECONDS = 0.02
+# Tasks a second, over the whole cluster: for most of a stage, and while it ends.
+_USUAL_RATE, _HIGHEST_RATE = 50, 250
+_GROWTH = 8  # a task holds at most so many times the samples of the largest that has been timed
 _WINDOW = 2**18  # samples whose cells are drawn together
 _TASK_NUMBERS = 2**18
 _STEP_OVERHEAD, _SAMPLE_OVERHEAD = 50, 200  # in particles, and in particle-steps
+
+
+def task_seconds(threads: int, seconds_left: float) -> float:
+    """How long the next task should last, if each thread has `seconds_left` of work to come.
+
+    Tasks lengthen with the cluster, which bounds the driver's load. They shrink towards the end,
+    so that all threads finish together.
+    """
+    longest = max(_TASK_SECONDS, threads / _USUAL_RATE)
+    shortest = max(_SHORTEST_SECONDS, threads / _HIGHEST_RATE)
+    return max(shortest, min(seconds_left / 3, longest))
 
 
 class Packer:
     """Hands out the pending samples below `stop`.
 
     Long samples go first, so that the run does not end on one of them. With a deadline the order
-    is that of the index, so that what has been issued when it passes is a prefix.
+    is that of the index, so that what has been issued when it passes is a prefix. Nothing is
+    assumed about the workers' speed: the first tasks hold one sample each, and are timed.
     """
 
     def __init__(
@@ -35,9 +50,8 @@ class Packer:
     ) -> None:  # fmt: skip
         self._estimator, self._system, self._workers = estimator, system, workers
         self._pending, self._samples_per_task = pending, samples_per_task
-        slow = 20 if callable(system.drift) or callable(system.quantity) else 1
-        self._seconds_per_work = 2e-9 * slow * system.dim * (1 + system.largest_block / 32)
-        self._timed_work = self._timed_seconds = 0.0
+        self._seconds_per_work = self._timed_work = self._timed_seconds = 0.0
+        self._most_samples = 1
         self._mean_work = estimator.plan.mean_cost
         self._next = self._stop = self._must_reach = self._taken = 0
         self._deadline: float | None = None
@@ -53,6 +67,7 @@ class Packer:
         self._timed_work = 0.9 * self._timed_work + batch.work
         self._timed_seconds = 0.9 * self._timed_seconds + seconds
         self._seconds_per_work = max(self._timed_seconds, 1e-6) / self._timed_work
+        self._most_samples = max(self._most_samples, _GROWTH * len(batch.indices))
 
     def seconds_for(self, samples: int) -> float:
         return samples * self._mean_work * self._seconds_per_work / max(1, self._workers.threads)
@@ -81,13 +96,17 @@ class Packer:
         return batch
 
     def _batch_size(self) -> int:
+        if not self._timed_work:
+            return 1
         done = self._cumulative[self._taken]
         left = self._cumulative[-1] - done + (self._stop - self._next) * self._mean_work
-        # Tasks shrink towards the end, so that all workers finish together.
-        share = left * self._seconds_per_work / (3 * max(1, self._workers.threads))
-        seconds = max(_SHORTEST_SECONDS, min(share, TASK_SECONDS if self._timed_work else 0.0))
-        reach = np.searchsorted(self._cumulative, done + seconds / self._seconds_per_work, "right")
-        return max(1, min(int(reach) - 1 - self._taken, _TASK_NUMBERS // (2 + self._system.width)))
+        threads = max(1, self._workers.threads)
+        seconds_left = float(left) * self._seconds_per_work / threads
+        if self._deadline is not None:
+            seconds_left = min(seconds_left, self._deadline - time.monotonic())
+        work = task_seconds(threads, seconds_left) / self._seconds_per_work
+        fitting = int(np.searchsorted(self._cumulative, done + work, "right")) - 1 - self._taken
+        return max(1, min(fitting, self._most_samples, _TASK_NUMBERS // (2 + self._system.width)))
 
     def _open_window(self) -> None:
         start = self._next
@@ -109,8 +128,9 @@ class Packer:
         order = np.arange(len(indices))
         if self._deadline is None:
             threads = max(1, self._workers.threads)
-            long = work > max(work.sum() / (50 * threads), 4 * work.mean())
-            order = np.concatenate([order[long][np.argsort(-work[long])], order[~long]])
+            long = work > max(work.sum() / (50 * threads), 1.5 * work.mean())
+            longest_first = order[long][np.argsort(-work[long], kind="stable")]
+            order = np.concatenate([longest_first, order[~long]])
         self._columns = np.stack([indices, levels, particle_levels, costs])[:, order]
         self._cumulative = np.concatenate([[0.0], np.cumsum(work[order])])
         self._mean_work, self._taken = float(work.mean()), 0

@@ -1,0 +1,79 @@
+"""The packer alone, on a simulated cluster whose clock is the samples' own work."""
+
+import heapq
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from unbiased_dask._estimators import Plan
+from unbiased_dask._farm import packing
+
+
+class Cells:
+    """An estimator whose samples cost 2^level, with the level's probability falling as 3^-level."""
+
+    plan = Plan(0, 0, 1, None, None, mean_cost=2e6)
+    settings = None
+
+    def draw(self, start, stop):
+        levels = np.random.default_rng(start).geometric(2 / 3, stop - start) - 1
+        return np.minimum(levels, 4), np.zeros_like(levels)
+
+    def filters(self, level, particle_level):
+        return [SimpleNamespace(cost=10**6 * 2**level, particles=1000)]
+
+
+def simulate(threads, samples, seconds_per_sample):
+    """The share of the time that threads are busy, and the tasks a second."""
+    workers = SimpleNamespace(threads=threads, memory=0)
+    packer = packing.Packer(Cells(), SimpleNamespace(width=1), workers, np.arange, None)
+    packer.aim(samples, None, 2)
+    running, waiting, issued, now, busy = [], [], [], 0.0, 0.0
+    while True:
+        while len(running) + len(waiting) < 2 * threads and (batch := packer.next_batch()):
+            waiting.append(batch)
+            issued.append(batch.indices)
+        while waiting and len(running) < threads:
+            batch = waiting.pop(0)
+            seconds = seconds_per_sample * batch.costs.sum() / Cells.plan.mean_cost
+            heapq.heappush(running, (now + seconds, batch.indices[0], seconds, batch))
+        if not running:
+            break
+        now, _, seconds, batch = heapq.heappop(running)
+        packer.record(batch, seconds)
+        busy += seconds
+    assert np.array_equal(np.sort(np.concatenate(issued)), np.arange(samples))
+    return busy / threads / now, len(issued) / now
+
+
+@pytest.fixture(autouse=True)
+def any_size_fits(monkeypatch):
+    monkeypatch.setattr(packing, "check_memory", lambda *_: None)
+
+
+@pytest.mark.parametrize(
+    ("threads", "samples", "seconds"), [(2, 20_000, 1e-4), (16, 2000, 0.02), (16, 500, 30)]
+)
+def test_threads_finish_together_however_slow_the_samples(threads, samples, seconds):
+    assert simulate(threads, samples, seconds)[0] > 0.95
+
+
+def test_the_drivers_load_does_not_grow_with_the_cluster(monkeypatch):
+    busy, rate = simulate(400, 400_000, 0.2)
+    assert busy > 0.95 and rate < 100
+    monkeypatch.setattr(packing, "_USUAL_RATE", np.inf)
+    assert simulate(400, 400_000, 0.2)[1] > 200
+
+
+def test_tasks_shrink_towards_a_deadline():
+    def largest_task(seconds_left):
+        workers = SimpleNamespace(threads=1000, memory=0)
+        packer = packing.Packer(Cells(), SimpleNamespace(width=1), workers, np.arange, None)
+        packer.aim(10**11, packing.time.monotonic() + seconds_left, 2)
+        for _ in range(8):
+            batch = packer.next_batch()
+            packer.record(batch, 1e-8 * batch.work)
+        return 1e-8 * batch.work
+
+    assert largest_task(30) < 10.1 < 19 < largest_task(3600) < 20.1
