@@ -5,13 +5,13 @@ import subprocess
 import pytest
 
 from tests.store.support import SMALL_CHUNKS
-from unbiased_dask._store import _layout
+from unbiased_dask._store import layout
 
 
 @pytest.fixture
 def small_chunks(monkeypatch):
     for name, value in SMALL_CHUNKS.items():
-        monkeypatch.setattr(_layout, name, value)
+        monkeypatch.setattr(layout, name, value)
 
 
 @pytest.fixture

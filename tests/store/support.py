@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from unbiased_dask._errors import InputError, RunError
-from unbiased_dask._store import Reader, Rows, Writer, _layout
+from unbiased_dask._store import Reader, Rows, Writer, layout
 
 PROBLEM = ({"kind": "linear"}, {"A": np.arange(4.0).reshape(2, 2)})
 # Blocks of 16 rows and value chunks of 8, so that a few dozen samples span many files.
@@ -90,7 +90,7 @@ def child(function, *arguments):
 def _main(environment, function, *arguments):
     os.environ.clear()
     os.environ.update(environment)
-    vars(_layout).update(SMALL_CHUNKS)
+    vars(layout).update(SMALL_CHUNKS)
     function(*arguments)
 
 

@@ -8,7 +8,7 @@ import xarray
 
 from tests.store.support import create, finish, read, samples
 from unbiased_dask._store import Damaged, Reader, Writer
-from unbiased_dask._store._locations import files_at
+from unbiased_dask._store.locations import files_at
 
 COUNT = 20
 

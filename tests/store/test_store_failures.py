@@ -8,7 +8,7 @@ import pytest
 from tests.store import support
 from tests.store.support import child, create, finish, read, receive, samples
 from unbiased_dask._errors import InputError, RunError
-from unbiased_dask._store import Reader, Writer, _s3, check_new
+from unbiased_dask._store import Reader, Writer, bucket, check_new
 
 pytestmark = pytest.mark.usefixtures("small_chunks")
 
@@ -98,8 +98,8 @@ def test_a_failing_s3_server(s3, monkeypatch, hanging):
     location = s3.new_url()
     with create(location) as writer:
         writer.add(samples(range(5)))
-    monkeypatch.setattr(_s3, "ATTEMPTS", 1)
-    monkeypatch.setattr(_s3, "SILENCE_SECONDS", 1.5)
+    monkeypatch.setattr(bucket, "ATTEMPTS", 1)
+    monkeypatch.setattr(bucket, "SILENCE_SECONDS", 1.5)
     writer = Writer.open(location)
     reason = "(no answer in time|Read timeout)" if hanging else "The server is broken"
     try:
@@ -116,7 +116,7 @@ def test_a_failing_s3_server(s3, monkeypatch, hanging):
     finally:
         s3.failing = False
         s3.answering.set()
-    monkeypatch.setattr(_s3, "SILENCE_SECONDS", 10.0)
+    monkeypatch.setattr(bucket, "SILENCE_SECONDS", 10.0)
     assert finish(location, 10) == []
 
 

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from tests.store.support import create, finish, read, samples
 from unbiased_dask._errors import InputError
 from unbiased_dask._store import Reader, Writer, check_new
-from unbiased_dask._store._rows import check_values
+from unbiased_dask._store.rows import check_values
 
 
 @settings(

@@ -13,9 +13,9 @@ import pytest
 from tests.store import support
 from tests.store.support import child, create, finish, read, receive, samples
 from unbiased_dask._errors import InputError, RunError
-from unbiased_dask._store import Reader, Writer, _holder, _lease, check_new
-from unbiased_dask._store._files import LOCK
-from unbiased_dask._store._locations import files_at
+from unbiased_dask._store import Reader, Writer, check_new, holder, lease
+from unbiased_dask._store.files import LOCK
+from unbiased_dask._store.locations import files_at
 
 pytestmark = pytest.mark.usefixtures("small_chunks")
 leased = pytest.mark.parametrize("location", ["s3", "fsspec"], indirect=True)
@@ -72,8 +72,8 @@ def test_a_writer_whose_folder_was_replaced_stops(location):
 
 
 def lock_from_another_host(location):
-    holder = _holder.Holder("far-away", 7, "2020-01-01 00:00:00 UTC", "", 1.0, "token")
-    files_at(location).write([(LOCK, holder.record())])
+    other = holder.Holder("far-away", 7, "2020-01-01 00:00:00 UTC", "", 1.0, "token")
+    files_at(location).write([(LOCK, other.record())])
 
 
 @leased
@@ -82,15 +82,15 @@ def test_a_silent_writer_on_another_host_is_replaced(location, monkeypatch):
     lock_from_another_host(location)
     with pytest.raises(InputError, match="locked by pid 7 on host far-away"):
         check_new(location)
-    monkeypatch.setattr(_lease, "LEASE_SECONDS", 0.5)
+    monkeypatch.setattr(lease, "LEASE_SECONDS", 0.5)
     assert finish(location, 2) == []
 
 
 @leased
 def test_a_heartbeat_keeps_other_hosts_out(location, monkeypatch):
-    monkeypatch.setattr(_lease, "LEASE_SECONDS", 5.0)
+    monkeypatch.setattr(lease, "LEASE_SECONDS", 5.0)
     with create(location):
-        monkeypatch.setattr(_holder, "_pid_space", lambda: "another machine")
+        monkeypatch.setattr(holder, "_pid_space", lambda: "another machine")
         with pytest.raises(InputError, match=f"being written by pid {os.getpid()}"):
             Writer.open(location)
 

@@ -14,8 +14,8 @@ import unbiased_dask as ud
 from tests.farm import processes, runs
 from tests.farm.processes import wait_until
 from tests.farm.runs import SAMPLES, command, finished, once_finished, undisturbed, values
-from unbiased_dask._farm import driver, piloting
-from unbiased_dask._store import Reader, _layout, _s3
+from unbiased_dask._farm import piloting
+from unbiased_dask._store import Reader, bucket, layout, writer
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -23,7 +23,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.fixture
 def eager(monkeypatch):
     """The driver saves whatever it has, as soon as it has it."""
-    monkeypatch.setattr(driver, "_FLUSH_SECONDS", 0.0)
+    monkeypatch.setattr(writer, "_FLUSH_SECONDS", 0.0)
     monkeypatch.setattr(piloting, "_SAVE_SECONDS", 0.0)
 
 
@@ -44,7 +44,7 @@ def flip(path):
     ids=["deleted", "cut", "flipped"],
 )
 def test_each_file_in_turn_is_damaged(tmp_path, location, client, monkeypatch, harm):
-    monkeypatch.setattr(_layout, "CHUNK_BYTES", 128)
+    monkeypatch.setattr(layout, "CHUNK_BYTES", 128)
     whole = tmp_path / "whole.zarr"
     ud.estimate("nile", store=whole, samples=40, seed=1, client=client)
     files = [path for path in whole.rglob("*") if path.is_file() and path.name != "writer.lock"]
@@ -99,7 +99,7 @@ def test_a_disk_that_is_read_only(small_disk, client):
 
 
 def test_a_run_on_an_s3_server_that_fails_half_way(s3, client, monkeypatch, eager):
-    monkeypatch.setattr(_s3, "ATTEMPTS", 1)
+    monkeypatch.setattr(bucket, "ATTEMPTS", 1)
     store, options = s3.new_url(), {"client": client, "samples_per_task": 25}
     ud.estimate("nile", store=store, samples=300, seed=1, **options)
     with (
@@ -116,7 +116,7 @@ def test_a_run_on_an_s3_server_that_fails_half_way(s3, client, monkeypatch, eage
 
 def test_aggregating_in_a_loop_during_a_run(location, client, eager, monkeypatch):
     undisturbed(**SAMPLES)
-    monkeypatch.setattr(_layout, "CHUNK_BYTES", 512)
+    monkeypatch.setattr(layout, "CHUNK_BYTES", 512)
     counts = []
 
     def be_seen():

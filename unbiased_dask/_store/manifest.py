@@ -5,10 +5,10 @@ import json
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
-from .._errors import InputError
-from ._failures import Damaged
-from ._files import LOCK, RECORDS, TEMPORARY, Files
-from ._layout import ARRAY_NAMES, Layout
+from unbiased_dask._errors import InputError
+from unbiased_dask._store.failures import Damaged
+from unbiased_dask._store.files import LOCK, RECORDS, TEMPORARY, Files
+from unbiased_dask._store.layout import ARRAY_NAMES, Layout
 
 FORMAT = "unbiased-dask"
 FORMAT_VERSION = 1

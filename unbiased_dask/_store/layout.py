@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Integers
-from ._arrays import Column
-from ._rows import Columns, widened
+from unbiased_dask._store.arrays import Column
+from unbiased_dask._store.rows import Columns, widened
+from unbiased_dask._types import Integers
 
 BLOCK_ROWS = 2**16
 CHUNK_BYTES = 2**20

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ._files import RECORDS
-from ._manifest import to_json
+from unbiased_dask._store.files import RECORDS
+from unbiased_dask._store.manifest import to_json
 
 Part = tuple[dict[str, Any], dict[str, np.ndarray]]
 

@@ -5,15 +5,15 @@ import zipfile
 from collections.abc import Iterator
 from typing import Any
 
-from ._failures import Damaged, reading
-from ._files import Files
-from ._index_set import IndexSet
-from ._locations import Location, files_at
-from ._manifest import Manifest, digest, load_manifest
-from ._parts import Part, decode_part, part_key
-from ._repair import metadata_faults
-from ._rows import Chunk
-from ._verify import empty_chunk, read_done, verified_chunks
+from unbiased_dask._store.failures import Damaged, reading
+from unbiased_dask._store.files import Files
+from unbiased_dask._store.index_set import IndexSet
+from unbiased_dask._store.locations import Location, files_at
+from unbiased_dask._store.manifest import Manifest, digest, load_manifest
+from unbiased_dask._store.parts import Part, decode_part, part_key
+from unbiased_dask._store.repair import metadata_faults
+from unbiased_dask._store.rows import Chunk
+from unbiased_dask._store.verify import empty_chunk, read_done, verified_chunks
 
 
 class Reader:

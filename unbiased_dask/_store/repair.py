@@ -6,14 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import BadChunk, Column
-from ._files import RECORDS, TEMPORARY, Files
-from ._index_set import IndexSet
-from ._layout import Layout
-from ._manifest import CREATING, ROOT, SPARE, Manifest, digest, from_json, to_json
-from ._parts import part_key
-from ._rows import Mask
-from ._verify import read_done, verified_chunks
+from unbiased_dask._store.arrays import BadChunk, Column
+from unbiased_dask._store.files import RECORDS, TEMPORARY, Files
+from unbiased_dask._store.index_set import IndexSet
+from unbiased_dask._store.layout import Layout
+from unbiased_dask._store.manifest import (
+    CREATING,
+    ROOT,
+    SPARE,
+    Manifest,
+    digest,
+    from_json,
+    to_json,
+)
+from unbiased_dask._store.parts import part_key
+from unbiased_dask._store.rows import Mask
+from unbiased_dask._store.verify import read_done, verified_chunks
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ from collections.abc import Coroutine, Iterable, Sequence
 from email.utils import parsedate_to_datetime
 from typing import Any
 
-from .._errors import InputError
-from ._files import LOCK
-from ._holder import Holder
-from ._lease import LeasedFiles, LockState
+from unbiased_dask._errors import InputError
+from unbiased_dask._store.files import LOCK
+from unbiased_dask._store.holder import Holder
+from unbiased_dask._store.lease import LeasedFiles, LockState
 
 ATTEMPTS = 3
 SILENCE_SECONDS = 10.0

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._types import Integers
-from ._arrays import BadChunk, Column
-from ._files import Files
-from ._layout import Layout, by_chunk
-from ._rows import Chunk, Columns, Mask, Rows, check_values, widened
+from unbiased_dask._store.arrays import BadChunk, Column
+from unbiased_dask._store.files import Files
+from unbiased_dask._store.layout import Layout, by_chunk
+from unbiased_dask._store.rows import Chunk, Columns, Mask, Rows, check_values, widened
+from unbiased_dask._types import Integers
 
 
 def read_done(files: Files, layout: Layout, block: int, length: int) -> tuple[Mask, list[str]]:

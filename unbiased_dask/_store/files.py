@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 
-from ._holder import Holder
+from unbiased_dask._store.holder import Holder
 
 RECORDS = "records"
 LOCK = f"{RECORDS}/writer.lock"

@@ -7,10 +7,10 @@ from contextlib import contextmanager, suppress
 
 import fsspec
 
-from .._errors import InputError
-from ._files import LOCK
-from ._holder import Holder
-from ._lease import LeasedFiles, LockState
+from unbiased_dask._errors import InputError
+from unbiased_dask._store.files import LOCK
+from unbiased_dask._store.holder import Holder
+from unbiased_dask._store.lease import LeasedFiles, LockState
 
 _SETTLE_SECONDS = 0.25
 

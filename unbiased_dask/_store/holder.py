@@ -11,7 +11,7 @@ from pathlib import Path
 
 import psutil
 
-from .._errors import InputError, RunError
+from unbiased_dask._errors import InputError, RunError
 
 # A process outlives its writers, and a writer cannot always erase its record when it closes.
 _open_tokens: set[str] = set()

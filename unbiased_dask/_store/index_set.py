@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._types import Integers
-from ._layout import by_chunk
-from ._rows import Mask
+from unbiased_dask._store.layout import by_chunk
+from unbiased_dask._store.rows import Mask
+from unbiased_dask._types import Integers
 
 
 class IndexSet:

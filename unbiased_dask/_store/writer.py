@@ -10,16 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import RunError
-from .._types import Integers
-from ._arrays import BadChunk, Column
-from ._creation import lay_out, refuse_unless_free
-from ._failures import START_AGAIN, Damaged, reading, writing
-from ._files import Files, Lock
-from ._index_set import IndexSet
-from ._layout import by_chunk, new_layout
-from ._locations import Location, files_at
-from ._manifest import (
+from unbiased_dask._errors import RunError
+from unbiased_dask._store.arrays import BadChunk, Column
+from unbiased_dask._store.creation import lay_out, refuse_unless_free
+from unbiased_dask._store.failures import START_AGAIN, Damaged, reading, writing
+from unbiased_dask._store.files import Files, Lock
+from unbiased_dask._store.index_set import IndexSet
+from unbiased_dask._store.layout import by_chunk, new_layout
+from unbiased_dask._store.locations import Location, files_at
+from unbiased_dask._store.manifest import (
     Manifest,
     as_ranges,
     digest,
@@ -28,10 +27,11 @@ from ._manifest import (
     save_manifest,
     to_json,
 )
-from ._parts import Part, encode_part, part_key
-from ._reader import Reader
-from ._repair import repair
-from ._rows import Columns, Rows, check_values, widened
+from unbiased_dask._store.parts import Part, encode_part, part_key
+from unbiased_dask._store.reader import Reader
+from unbiased_dask._store.repair import repair
+from unbiased_dask._store.rows import Columns, Rows, check_values, widened
+from unbiased_dask._types import Integers
 
 _FLUSH_SECONDS = 1.0
 _FLUSH_BYTES = 2**24

@@ -1,13 +1,13 @@
 """Make a new store, where that overwrites nothing."""
 
-from .._errors import InputError
-from ._failures import cause
-from ._files import LOCK, RECORDS, Files
-from ._holder import in_use
-from ._layout import ARRAY_NAMES
-from ._locations import Location, files_at
-from ._manifest import CREATING, Manifest, is_unborn, save_manifest, to_json
-from ._repair import coordinate_keys
+from unbiased_dask._errors import InputError
+from unbiased_dask._store.failures import cause
+from unbiased_dask._store.files import LOCK, RECORDS, Files
+from unbiased_dask._store.holder import in_use
+from unbiased_dask._store.layout import ARRAY_NAMES
+from unbiased_dask._store.locations import Location, files_at
+from unbiased_dask._store.manifest import CREATING, Manifest, is_unborn, save_manifest, to_json
+from unbiased_dask._store.repair import coordinate_keys
 
 
 def check_new(location: Location | None) -> None:

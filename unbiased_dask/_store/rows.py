@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from .._types import Array, Integers
+from unbiased_dask._types import Array, Integers
 
 Columns = dict[str, np.ndarray]
 Mask = NDArray[np.bool_]

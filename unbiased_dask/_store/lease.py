@@ -6,9 +6,9 @@ from abc import abstractmethod
 from contextlib import suppress
 from dataclasses import dataclass
 
-from .._errors import RunError
-from ._files import Files, Lock
-from ._holder import Holder, in_use, lock_lost
+from unbiased_dask._errors import RunError
+from unbiased_dask._store.files import Files, Lock
+from unbiased_dask._store.holder import Holder, in_use, lock_lost
 
 LEASE_SECONDS = 30.0
 _BEATS_PER_LEASE = 10

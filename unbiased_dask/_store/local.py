@@ -8,9 +8,9 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from .._errors import InputError
-from ._files import LOCK, TEMPORARY, Files, Lock
-from ._holder import Holder, in_use, lock_lost
+from unbiased_dask._errors import InputError
+from unbiased_dask._store.files import LOCK, TEMPORARY, Files, Lock
+from unbiased_dask._store.holder import Holder, in_use, lock_lost
 
 try:
     import fcntl

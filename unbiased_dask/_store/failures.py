@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from .._errors import InputError, RunError
+from unbiased_dask._errors import InputError, RunError
 
 RESUME = "What was saved is safe: remove the cause, and the store can be resumed with `resume`."
 START_AGAIN = "No run was saved: remove the cause and start `run` again."

@@ -3,9 +3,9 @@
 import os
 from urllib.parse import unquote
 
-from .._errors import InputError
-from ._files import Files, MemoryFiles
-from ._local import LocalFiles
+from unbiased_dask._errors import InputError
+from unbiased_dask._store.files import Files, MemoryFiles
+from unbiased_dask._store.local import LocalFiles
 
 Location = str | os.PathLike[str]
 
@@ -24,9 +24,9 @@ def files_at(location: Location | None) -> Files:
         return LocalFiles(unquote(rest[9:] if rest.startswith("localhost/") else rest))
     # Imported late, so that local stores do not pay for asyncio and fsspec.
     if scheme.lower() in ("s3", "s3a"):
-        from ._s3 import S3Files
+        from unbiased_dask._store.bucket import S3Files
 
         return S3Files(text)
-    from ._fsspec import FsspecFiles
+    from unbiased_dask._store.remote import FsspecFiles
 
     return FsspecFiles(text)
