@@ -1,0 +1,207 @@
+"""The passes over the legs, and the estimate of their rounding error.
+
+The state is mean + root u, with u standard normal. One orthogonal triangulation for each leg gives
+the innovations, the gain and the next root. The smoother follows u back through the same
+triangulations, so it inverts no covariance.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dgeqrf, dtrtrs
+
+from unbiased_dask._filters.exact.course import (
+    Course,
+    Solution,
+    clean_product,
+    covariance_root,
+    in_other_units,
+    spreads,
+    staircase,
+    without_residue,
+)
+from unbiased_dask._filters.exact.elements import fastest_rate, narrowed
+from unbiased_dask._filters.exact.steps import Steps
+from unbiased_dask._types import Array, Integers
+
+HARMLESS = 1e6  # rounding that is magnified less than this is not worth a second solution
+MOST_PIECES = 256
+
+
+class Filtered(NamedTuple):
+    means: Array  # (kept, d)
+    roots: Array  # (kept, d, d)
+    terms: Array  # (legs,) of the log-likelihood
+    innovations: Array  # (legs, readings)
+    variances: Array  # (legs, readings), of the innovations
+    links: list[tuple[Array, Array]]  # u before a leg is a + B (u after it, fresh noise)
+
+
+def solve(course: Course, kept: Integers, smooth: bool = False, checked: bool = True) -> Solution:
+    """The state after each of the legs `kept`, given the data so far or, with `smooth`, all.
+
+    An overflow gives numbers that are not finite. `checked=False` leaves `doubt` at 0.
+    """
+    with np.errstate(all="ignore"):
+        try:
+            solution, sharpness = _solve(course, kept, smooth)
+            if not checked or _magnification(course, solution, sharpness) < HARMLESS:
+                return solution
+            return solution._replace(doubt=_doubt(course, kept, smooth, solution))
+        except np.linalg.LinAlgError:  # LAPACK refuses a matrix that has overflowed
+            lost = np.full((len(kept), *course.P0.shape), np.nan)
+            innovations = np.full_like(course.y[: 0 if course.continuous else None], np.nan)
+            return Solution(lost[:, 0].copy(), lost, lost[:, 0, 0], np.nan, innovations, np.inf)
+
+
+def _solve(course: Course, kept: Integers, smooth: bool) -> tuple[Solution, float]:
+    """The solution, and the largest ratio of an innovation's variance to its sensor's."""
+    if course.continuous:
+        course, kept = _split_where_unstable(course, kept)
+    forward, back, reached = staircase(course)
+    steps = Steps(course, forward, back)
+    root = narrowed(clean_product(forward, covariance_root(course.P0)))
+    filtered = _filter(steps, forward @ course.m0, root, reached, kept, smooth)
+    means, roots = _smooth(filtered, kept) if smooth else filtered[:2]
+    if course.continuous:
+        terms = filtered.terms + (steps.y**2).sum(axis=1) * course.lengths / 2
+        innovations = np.empty((0, course.y.shape[1]))
+    else:
+        terms = filtered.terms
+        seen = steps.sensor[..., : steps.dim].any(axis=2)[course.sensings] | (steps.y != 0)
+        deviations = np.sqrt(np.where(seen & (filtered.variances > 0), filtered.variances, np.nan))
+        innovations = filtered.innovations / deviations
+    roots, totals = clean_product(back, roots), np.cumsum(terms)
+    solution = Solution(
+        means @ back.T, roots @ roots.mT, totals[kept], float(totals[-1]), innovations, 0.0
+    )
+    return solution, filtered.variances.max()
+
+
+def _split_where_unstable(course: Course, kept: Integers) -> tuple[Course, Integers]:
+    """Cut legs over which a watched state grows, as the data must cancel that growth."""
+    growth = np.linalg.eigvals(course.A).real.max(axis=1)[course.motions] * course.lengths
+    pieces = np.clip(np.ceil(growth / 4) * (course.sensings >= 0), 1, MOST_PIECES).astype(np.int64)
+    legs = np.repeat(np.arange(len(pieces)), pieces)
+    split = course._replace(
+        lengths=(course.lengths / pieces)[legs],
+        motions=course.motions[legs],
+        sensings=course.sensings[legs],
+        y=course.y[legs],
+    )
+    return split, np.cumsum(pieces)[kept] - 1
+
+
+def _filter(
+    steps: Steps, mean: Array, root: Array, reached: int, kept: Integers, smooth: bool
+) -> Filtered:
+    legs, dim, count = len(steps.y), steps.dim, steps.readings
+    size = count + dim
+    known = np.concatenate([np.tile(mean, (legs + 1, 1)), np.ones((legs + 1, 1))], axis=1)
+    known = np.insert(known, [dim] * steps.y.shape[1], np.vstack([steps.y, steps.y[:1]]), axis=1)
+    # Householder's method keeps small terms best with the wide sources first, except for those
+    # that no reading depends on, which must stay out of its way.
+    sources = np.r_[:reached, size + reached : size + dim]
+    noises = slice(reached, reached + size)
+    blank = np.zeros((size + dim * smooth, size + dim))
+    if smooth:
+        blank[size + np.arange(dim), sources] = 1
+    lower = np.tri(*blank.shape)
+    misses, whitened, pivots, variances = np.empty((4, legs, count))
+    log_dets, roots, links = np.empty(legs), np.empty((len(kept), dim, dim)), []
+    places = {leg: place for place, leg in enumerate(kept.tolist())}
+    for leg, (weights, noise, log_dets[leg], exact) in enumerate(steps):
+        array, spread, predicted = blank.copy(), weights[:, :dim].dot(root), weights.dot(known[leg])
+        array[:size, sources], array[:size, noises] = spread, noise
+        misses[leg] = miss = predicted[:count]
+        if exact:
+            sizes = (np.abs(weights[:, :dim]) @ np.abs(root)).sum(axis=1) + np.abs(noise).sum(
+                axis=1
+            )
+            triangle, variances[leg], miss = _exact_triangle(array, sizes, miss, reached + dim)
+        else:
+            variances[leg] = np.vecdot(array[:count], array[:count])
+            triangle = dgeqrf(array.T, overwrite_a=True)[0].T * lower
+        whitened[leg] = white = dtrtrs(triangle[:count, :count], miss, 1)[0]
+        pivots[leg] = triangle.diagonal()[:count]
+        correction = triangle[count:, :count].dot(white)
+        known[leg + 1, :dim] = predicted[count:] - correction[:dim]
+        root = triangle[count:size, count:size]
+        if leg in places:
+            roots[places[leg]] = root
+        if smooth:
+            links.append((-correction[dim:], triangle[size:, count:].copy()))
+    terms = -(whitened**2 / 2 + np.log(np.abs(pivots))).sum(axis=1) - log_dets / 2
+    return Filtered(known[kept + 1, :dim], roots, terms, -misses, variances, links)
+
+
+def _exact_triangle(
+    array: Array, sizes: Array, miss: Array, own_errors: int
+) -> tuple[Array, Array, Array]:
+    """The triangle, the variances and the misses, where some readings have no error.
+
+    One that the state and the earlier readings already fix is replaced by an unseen sensor.
+    """
+    count, size, miss = len(miss), len(sizes), miss.copy()
+    own = array[:count, own_errors : own_errors + count].diagonal()
+    sizes = np.r_[np.where(own == 0, sizes[:count], 0), sizes[count:]][:, None]
+    array[:size] = without_residue(array[:size], sizes)
+    variances = np.vecdot(array[:count], array[:count])
+    while True:
+        triangle = np.tril(dgeqrf(array.T)[0].T)
+        triangle[:size] = without_residue(triangle[:size], sizes)
+        fixed = np.flatnonzero((triangle.diagonal()[:count] == 0) & (own == 0))
+        if not len(fixed):
+            return triangle, variances, miss
+        row = fixed[0]
+        array[row] = miss[row] = sizes[row] = 0
+        array[row, own_errors + row] = 1
+
+
+def _smooth(filtered: Filtered, kept: Integers) -> tuple[Array, Array]:
+    dim = filtered.means.shape[1]
+    means, roots = filtered.means.copy(), filtered.roots.copy()
+    places = {leg: place for place, leg in enumerate(kept.tolist())}
+    mean, root, lower = np.zeros(dim), np.eye(dim), np.tri(dim)
+    for leg in range(len(filtered.links) - 1, min(places, default=0) - 1, -1):
+        if (place := places.get(leg)) is not None:
+            means[place] += roots[place].dot(mean)
+            roots[place] = roots[place].dot(root)
+        offset, link = filtered.links[leg]
+        mean, array = offset + link[:, :dim].dot(mean), link.copy()
+        array[:, :dim] = link[:, :dim].dot(root)
+        root = dgeqrf(array.T, overwrite_a=True)[0][:dim].T * lower
+    return means, roots
+
+
+def _magnification(course: Course, solution: Solution, sharpness: float) -> float:
+    """Roughly the most by which rounding can grow: prior over noise, or time over time constant."""
+    if not course.noise.all():
+        return np.inf
+    variances = np.diagonal(solution.covariance, axis1=1, axis2=2).max(axis=0, initial=0)
+    spread = np.maximum(spreads(course), np.sqrt(variances))
+    signal = ((np.abs(course.H) @ spread) ** 2).max(initial=0)
+    exposure = course.lengths.max() if course.continuous else 1
+    turns = 0 if course.is_map else fastest_rate(course.A)[course.motions] @ course.lengths
+    return np.max([sharpness, signal * exposure, turns])
+
+
+def _doubt(course: Course, kept: Integers, smooth: bool, solution: Solution) -> float:
+    """A few times the relative change when other units make every rounding fall differently."""
+    draws = np.random.default_rng(0).uniform(0.7, 1.4, len(course.m0) + 1)
+    units = draws[1:]
+    other, _ = _solve(in_other_units(course, units, draws[0]), kept, smooth)
+    deviations = np.sqrt(np.diagonal(solution.covariance, axis1=1, axis2=2))
+    level = np.abs(solution.mean).max(axis=0, initial=0)
+    # The floors keep a mean or a variance that is truly 0 from counting as wholly wrong.
+    floor = 1e-150 if course.noise.all() else 1e-150 + 1e-7 * spreads(course)
+    widths = deviations + 1e-10 * level + floor
+    covariance = other.covariance / units / units[:, None]
+    total = solution.total_log_likelihood
+    changes = [
+        (other.mean / units - solution.mean) / (level + 1e-6 * deviations + floor),
+        (covariance - solution.covariance) / widths[:, None] / widths[..., None],
+        np.array((other.total_log_likelihood - total) / (abs(total) + len(course.lengths))),
+    ]
+    worst = np.max([np.abs(change).max(initial=0) for change in changes])
+    return 4 * float(worst) if np.isfinite(worst) else np.inf
