@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unbiased_dask._filters.exact.elements import fastest_rate
 from unbiased_dask._types import Array, Integers
 
 EPSILON = float(np.finfo(float).eps)
@@ -58,17 +59,20 @@ def clean_product(left: Array, right: Array) -> Array:
 
 def spreads(course: Course) -> Array:
     """A rough size of each state's uncertainty before any data, in its own units."""
-    step = 1.0 if course.is_map else course.lengths.mean()
+    coupling = np.abs(course.A).max(axis=0)
+    length = 1.0 if course.is_map else course.lengths.mean()
+    memory = length / (1 + length * np.diag(coupling))
     noise = np.diagonal(course.R1, axis1=1, axis2=2).max(axis=0)
-    spread = np.sqrt(np.abs(np.diag(course.P0) + step * noise))
-    coupling = step * np.abs(course.A).max(axis=0)
-    for _ in range(np.count_nonzero(spread == 0)):
-        spread = np.where(spread > 0, spread, coupling @ spread)
+    spread = np.sqrt(np.abs(np.diag(course.P0) + memory * noise))
+    coupling *= memory[:, None]
+    coupling /= max(1, fastest_rate(coupling))  # so that no loop of states feeds itself
+    for _ in spread:
+        spread = np.maximum(spread, (coupling * spread).max(axis=1))
     return spread
 
 
-def staircase(course: Course) -> tuple[Array, Array, int]:
-    """New coordinates in the order that the data reach them: T, its inverse, and the count reached.
+def staircase(course: Course) -> tuple[Array, Array]:
+    """The matrix to new coordinates, in the order that the data reach them, and its inverse.
 
     A direction that no sensor has reached then meets exact zeros. In other coordinates, rounding
     would leak EPSILON x (prior / noise) of every innovation into its mean.
@@ -96,7 +100,7 @@ def staircase(course: Course) -> tuple[Array, Array, int]:
         rows = np.concatenate([rows, clean_product(row, course.A[motions])])
         due = np.concatenate([due, np.maximum(due[first], first_moved)])
     everything = [*order, *np.flatnonzero(free)]
-    return forward[everything], back[:, everything], len(order)
+    return forward[everything], back[:, everything]
 
 
 def in_other_units(course: Course, units: Array, clock: float) -> Course:

@@ -46,7 +46,7 @@ def fastest_rate(matrix: Array) -> Array:
 
 def narrowed(root: Array) -> Array:
     """A square lower triangle L with L L' = root root'."""
-    return np.linalg.qr(root.mT, mode="r").mT
+    return np.asarray(np.linalg.qr(root.mT, mode="r")).mT
 
 
 def _doublings(drift: Array, root: Array, sensor: Array, lengths: Array) -> Integers:
@@ -119,7 +119,7 @@ def _conditioned(
     array = np.zeros((stack, noises + max(rows, size), noises + size))
     array[:, :noises, :noises] = np.eye(noises)
     array[:, noises : noises + rows] = np.concatenate([seen_noise, seen_start], axis=2)
-    triangle = np.linalg.qr(array, mode="r")
+    triangle = np.asarray(np.linalg.qr(array, mode="r"))
     precision = triangle[:, :noises, :noises]
     root = root @ np.linalg.inv(precision)
     log_det = 2 * np.log(np.abs(np.diagonal(precision, axis1=1, axis2=2))).sum(axis=1)

@@ -8,9 +8,10 @@ triangulations, so it inverts no covariance.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dgeqrf, dtrtrs
+from scipy.linalg.lapack import dgeqrf, dgetrf, dlaswp, dtrtrs
 
 from unbiased_dask._filters.exact.course import (
+    EPSILON,
     Course,
     Solution,
     clean_product,
@@ -20,7 +21,7 @@ from unbiased_dask._filters.exact.course import (
     staircase,
     without_residue,
 )
-from unbiased_dask._filters.exact.elements import fastest_rate, narrowed
+from unbiased_dask._filters.exact.elements import fastest_rate
 from unbiased_dask._filters.exact.steps import Steps
 from unbiased_dask._types import Array, Integers
 
@@ -58,24 +59,24 @@ def _solve(course: Course, kept: Integers, smooth: bool) -> tuple[Solution, floa
     """The solution, and the largest ratio of an innovation's variance to its sensor's."""
     if course.continuous:
         course, kept = _split_where_unstable(course, kept)
-    forward, back, reached = staircase(course)
+    forward, back = staircase(course)
     steps = Steps(course, forward, back)
-    root = narrowed(clean_product(forward, covariance_root(course.P0)))
-    filtered = _filter(steps, forward @ course.m0, root, reached, kept, smooth)
+    root = np.tril(_triangulated(clean_product(forward, covariance_root(course.P0))))
+    filtered = _filter(steps, forward @ course.m0, root, kept, smooth)
     means, roots = _smooth(filtered, kept) if smooth else filtered[:2]
     if course.continuous:
         terms = filtered.terms + (steps.y**2).sum(axis=1) * course.lengths / 2
         innovations = np.empty((0, course.y.shape[1]))
     else:
         terms = filtered.terms
-        seen = steps.sensor[..., : steps.dim].any(axis=2)[course.sensings] | (steps.y != 0)
+        seen = steps.sensor[course.sensings, :, : steps.dim].any(axis=2) | (steps.y != 0)
         deviations = np.sqrt(np.where(seen & (filtered.variances > 0), filtered.variances, np.nan))
         innovations = filtered.innovations / deviations
     roots, totals = clean_product(back, roots), np.cumsum(terms)
     solution = Solution(
         means @ back.T, roots @ roots.mT, totals[kept], float(totals[-1]), innovations, 0.0
     )
-    return solution, filtered.variances.max()
+    return solution, filtered.variances.max(initial=0)
 
 
 def _split_where_unstable(course: Course, kept: Integers) -> tuple[Course, Integers]:
@@ -92,37 +93,30 @@ def _split_where_unstable(course: Course, kept: Integers) -> tuple[Course, Integ
     return split, np.cumsum(pieces)[kept] - 1
 
 
-def _filter(
-    steps: Steps, mean: Array, root: Array, reached: int, kept: Integers, smooth: bool
-) -> Filtered:
+def _filter(steps: Steps, mean: Array, root: Array, kept: Integers, smooth: bool) -> Filtered:
     legs, dim, count = len(steps.y), steps.dim, steps.readings
     size = count + dim
     known = np.concatenate([np.tile(mean, (legs + 1, 1)), np.ones((legs + 1, 1))], axis=1)
     known = np.insert(known, [dim] * steps.y.shape[1], np.vstack([steps.y, steps.y[:1]]), axis=1)
-    # Householder's method keeps small terms best with the wide sources first, except for those
-    # that no reading depends on, which must stay out of its way.
-    sources = np.r_[:reached, size + reached : size + dim]
-    noises = slice(reached, reached + size)
-    blank = np.zeros((size + dim * smooth, size + dim))
-    if smooth:
-        blank[size + np.arange(dim), sources] = 1
+    blank = np.zeros((size + dim * smooth, dim + size))
+    blank[size:] = np.eye(dim * smooth, dim + size)
     lower = np.tri(*blank.shape)
     misses, whitened, pivots, variances = np.empty((4, legs, count))
     log_dets, roots, links = np.empty(legs), np.empty((len(kept), dim, dim)), []
     places = {leg: place for place, leg in enumerate(kept.tolist())}
     for leg, (weights, noise, log_dets[leg], exact) in enumerate(steps):
         array, spread, predicted = blank.copy(), weights[:, :dim].dot(root), weights.dot(known[leg])
-        array[:size, sources], array[:size, noises] = spread, noise
+        array[:size, :dim], array[:size, dim:] = spread, noise
         misses[leg] = miss = predicted[:count]
         if exact:
             sizes = (np.abs(weights[:, :dim]) @ np.abs(root)).sum(axis=1) + np.abs(noise).sum(
                 axis=1
             )
-            triangle, variances[leg], miss = _exact_triangle(array, sizes, miss, reached + dim)
+            triangle, variances[leg], miss = _exact_triangle(array, sizes, miss, 2 * dim)
         else:
             variances[leg] = np.vecdot(array[:count], array[:count])
-            triangle = dgeqrf(array.T, overwrite_a=True)[0].T * lower
-        whitened[leg] = white = dtrtrs(triangle[:count, :count], miss, 1)[0]
+            triangle = _triangulated(array) * lower
+        whitened[leg] = white = dtrtrs(triangle[:count, :count], miss, 1)[0] if count else miss
         pivots[leg] = triangle.diagonal()[:count]
         correction = triangle[count:, :count].dot(white)
         known[leg + 1, :dim] = predicted[count:] - correction[:dim]
@@ -133,6 +127,15 @@ def _filter(
             links.append((-correction[dim:], triangle[size:, count:].copy()))
     terms = -(whitened**2 / 2 + np.log(np.abs(pivots))).sum(axis=1) - log_dets / 2
     return Filtered(known[kept + 1, :dim], roots, terms, -misses, variances, links)
+
+
+def _triangulated(array: Array) -> Array:
+    """A matrix whose lower triangle L has L L' = array array'.
+
+    Householder's method keeps narrow columns beside wide ones only if each pivot is the largest
+    entry left. LAPACK's QR cannot pivot that way, so the order is borrowed from its LU.
+    """
+    return dgeqrf(dlaswp(array.T, dgetrf(array.T)[1]), overwrite_a=True)[0].T
 
 
 def _exact_triangle(
@@ -148,7 +151,7 @@ def _exact_triangle(
     array[:size] = without_residue(array[:size], sizes)
     variances = np.vecdot(array[:count], array[:count])
     while True:
-        triangle = np.tril(dgeqrf(array.T)[0].T)
+        triangle = np.tril(_triangulated(array))
         triangle[:size] = without_residue(triangle[:size], sizes)
         fixed = np.flatnonzero((triangle.diagonal()[:count] == 0) & (own == 0))
         if not len(fixed):
@@ -170,7 +173,7 @@ def _smooth(filtered: Filtered, kept: Integers) -> tuple[Array, Array]:
         offset, link = filtered.links[leg]
         mean, array = offset + link[:, :dim].dot(mean), link.copy()
         array[:, :dim] = link[:, :dim].dot(root)
-        root = dgeqrf(array.T, overwrite_a=True)[0][:dim].T * lower
+        root = _triangulated(array)[:, :dim] * lower
     return means, roots
 
 
@@ -190,7 +193,10 @@ def _doubt(course: Course, kept: Integers, smooth: bool, solution: Solution) -> 
     """A few times the relative change when other units make every rounding fall differently."""
     draws = np.random.default_rng(0).uniform(0.7, 1.4, len(course.m0) + 1)
     units = draws[1:]
-    other, _ = _solve(in_other_units(course, units, draws[0]), kept, smooth)
+    # Correlations are the same in all units, so they are moved by their own rounding.
+    nudge = 1 + 2 * EPSILON * np.eye(len(units))
+    nudged = course._replace(P0=course.P0 * nudge, R1=course.R1 * nudge)
+    other, _ = _solve(in_other_units(nudged, units, draws[0]), kept, smooth)
     deviations = np.sqrt(np.diagonal(solution.covariance, axis1=1, axis2=2))
     level = np.abs(solution.mean).max(axis=0, initial=0)
     # The floors keep a mean or a variance that is truly 0 from counting as wholly wrong.

@@ -1,7 +1,7 @@
 """Every kind of leg in one form: a step from the state to readings of 0 and to the next state."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -45,7 +45,7 @@ class Steps:
     def __iter__(self) -> Iterator[Step]:
         """One step for each leg. Equal legs share one, and the rest are built in batches."""
         course = self.course
-        keys = course.motions, course.sensings, course.lengths
+        keys: list[Any] = [course.motions, course.sensings, course.lengths]
         batch = max(1, BATCH_FLOATS // (2 * NODES * self.dim + self.readings) ** 2)
         if len(distinct(*keys)[0]) <= batch:
             batch = len(course.lengths)
