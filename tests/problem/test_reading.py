@@ -12,8 +12,7 @@ from numpy.testing import assert_array_equal
 
 from unbiased_dask._errors import InputError
 from unbiased_dask._problem import Observations
-from unbiased_dask._problem.reading import text
-from unbiased_dask._problem.reading.files import read_matrix, read_table
+from unbiased_dask._problem.reading.files import read_matrix
 
 CLEAN = "time,Débit,level\n0.5,1120.5,-0.25\n1,963.25,NA\n2.5,12100,1.125\n"
 HEADER, *LINES = CLEAN.splitlines()
@@ -91,7 +90,9 @@ def test_columns_are_found_by_name_in_any_case(form, write):
         (CLEAN.replace("\n1,", "\n,"), ["row 3", "needs a time"]),
         (CLEAN.replace(",NA", ""), ["row 3", "one cell per column"]),
         (CLEAN.replace("963.25", "963,25"), ["row"]),
-        (CLEAN + "Total,1,2\n", ["row 5", "Total"]),
+        (CLEAN + "Total,1,2\n3,1,1\n", ["row 5", "Total"]),
+        (CLEAN + "3.O,1,2\n", ["row 5", "3.O"]),
+        (CLEAN + ",1,2\n", ["row 5", "needs a time"]),
         (CLEAN + CLEAN, ["row 5"]),
         (CLEAN.replace("\n1,", "\n0.5,"), ["row 3", "row 2", "repeated"]),
         (CLEAN + "2,1,1\n", ["row 5", "sort"]),
@@ -115,18 +116,13 @@ def test_faults_are_refused_by_file_and_row(content, words, write, refused):
 
 @pytest.mark.parametrize(("decimal", "value"), [(".", 1.12), (",", 1120)])
 def test_decimal_settles_an_ambiguous_mark(decimal, value, write):
-    table = read_table(write("y.csv", "t;y\n1;1.120\n2;963\n"), decimal=decimal)
-    assert_array_equal(Observations(table).rates, [[value], [963]])
+    path = write("y.csv", "t;y\n1;1.120\n2;963\n")
+    assert_array_equal(Observations(path, decimal=decimal).rates, [[value], [963]])
 
 
 def test_encoding_names_another_code_page(write):
     path = write("y.csv", CLEAN.replace("level", "výška").encode("iso8859-2"))
-    assert Observations(read_table(path, encoding="iso8859-2")).sensor_names[1] == "výška"
-
-
-def test_too_many_rows_are_refused_before_parsing(write, refused, monkeypatch):
-    monkeypatch.setattr(text, "MAX_ROWS", 10)
-    refused(lambda: read_table(write("y.csv", "1,x\n" * 2000)), "limit")
+    assert Observations(path, encoding="iso8859-2").sensor_names[1] == "výška"
 
 
 def test_npy(tmp_path):
@@ -153,7 +149,7 @@ def test_workbooks(tmp_path, refused):
     assert_clean(Observations(save_workbook(path, notes=[["raw"]], data=rows)))
     save_workbook(path, old=[[1, 2]], data=rows)
     refused(lambda: Observations(path), "'old'", "sheet")
-    assert_clean(Observations(read_table(path, sheet="Data")))
+    assert_clean(Observations(path, sheet="Data"))
     save_workbook(path, data=[[1, 2], [2, "=B1+1"]])
     refused(lambda: Observations(path), "row 2", "formula")
     save_workbook(path, data=[[datetime.date(2024, 1, day), 1.5] for day in (2, 3)])

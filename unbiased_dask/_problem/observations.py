@@ -10,18 +10,16 @@ import numpy as np
 
 from unbiased_dask._errors import InputError
 from unbiased_dask._problem.clock import UNITS, Clock
-from unbiased_dask._problem.reading.dates import read_dates
+from unbiased_dask._problem.reading.doubts import slivers, unseen
 from unbiased_dask._problem.reading.files import read_table
-from unbiased_dask._problem.reading.numbers import is_number, read_numbers
-from unbiased_dask._problem.reading.objects import as_cells, object_columns
-from unbiased_dask._problem.reading.series import (
-    REPEATED,
-    as_dates,
-    choose_columns,
-    hold,
-    put_in_order,
-)
-from unbiased_dask._problem.reading.table import Column, Table
+from unbiased_dask._problem.reading.given_times import model_times, start_instant
+from unbiased_dask._problem.reading.objects import object_columns
+from unbiased_dask._problem.reading.order import REPEATED, hold
+from unbiased_dask._problem.reading.rows import Series, read_series
+from unbiased_dask._problem.reading.series import Keys, choose_columns
+from unbiased_dask._problem.reading.table import Hints, Table
+from unbiased_dask._problem.reading.times import NUMBER, Dating
+from unbiased_dask._problem.reading.zones import find_zone
 from unbiased_dask._problem.refusals import choose, located, show
 from unbiased_dask._problem.summary import summarise
 from unbiased_dask._types import Array, Integers
@@ -42,11 +40,17 @@ class Observations:
     - "discrete": a sensor read y at that instant.
 
     The filter starts at `start`: by default the first row of a path or of discrete readings, and
-    otherwise one spacing before the first row.
-    Dates need `time_unit`, "second" to "year", and `day_first` if they read
-    like 01/02/2024. `columns` and `time_column` choose columns by name or by number from 1.
-    `missing` is a marker for gaps, or a list of them. `repeated` merges rows of equal time:
-    "mean", "sum", "first" or "last".
+    otherwise one spacing before the first row. The other arguments are the keys of
+    [observations] in a problem file:
+
+    - `time_column`, `columns` and `inputs` choose columns by name or by number from 1. The time
+      may be a list of columns, and `inputs` a dict of arrays. In a long table, `sensor_column`
+      names each row's sensor, and `columns` lists the sensors.
+    - Dates need `time_unit`, "second" to "year". `day_first`, `time_format` (as for strptime) and
+      `time_zone` say how to read them.
+    - `missing` is a marker for gaps, or a list of them. `repeated` merges rows of equal time:
+      "mean", "sum", "first" or "last".
+    - `header_row`, `decimal`, `encoding` and `sheet` say how a file is written.
 
     Attributes: `edges` (n + 1,) are increasing model times from the start, and `rates`
     (n, sensors) is dY/dt between them, NaN where a sensor saw nothing. For "discrete", edges may
@@ -65,6 +69,7 @@ class Observations:
     rows: Integers = np.empty(0, np.int64)
     warnings: tuple[str, ...] = ()
     time_name: str = "time"
+    _dating = Dating()
 
     def __init__(
         self,
@@ -76,10 +81,17 @@ class Observations:
         time_unit: str | None = None,
         day_first: bool | None = None,
         columns: Sequence[str | int] | str | int | None = None,
-        time_column: str | int | None = None,
+        time_column: Sequence[str | int] | str | int | None = None,
         inputs: Any = None,
         missing: Any = None,
         repeated: str | None = None,
+        sensor_column: str | int | None = None,
+        time_format: str | None = None,
+        time_zone: Any = None,
+        header_row: int | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        sheet: str | None = None,
     ) -> None:
         self.kind = choose("kind", kind, KINDS)
         if isinstance(time_unit, str) and time_unit.lower().removesuffix("s") in UNITS:
@@ -90,34 +102,29 @@ class Observations:
             repeated = choose("repeated", repeated, REPEATED)
         if day_first not in (None, True, False):
             raise InputError(f"day_first is {show(day_first)}; give true or false.")
-        self._day_first = day_first
-
+        _check_file_keys(time_format, header_row, decimal, encoding, sheet)
         if values is not None and time_column is not None:
             raise InputError("time_column applies to one table; leave it out when giving values.")
+        dating = Dating(day_first, time_format, None if time_zone is None else find_zone(time_zone))
+        keys = Keys(
+            1 if values is not None else time_column, columns, inputs, sensor_column,
+            dated=time_unit is not None, merged=repeated is not None or values is not None,
+        )  # fmt: skip
+        hints = Hints(
+            decimal, encoding, sheet, header_row, time_format, time_column, columns, keys.names,
+            check=lambda head, _: choose_columns(head, keys),
+        )  # fmt: skip
         with located(str(times)) if isinstance(times, str | os.PathLike) else nullcontext():
-            table = _as_table(times, values, time_column)
-            time, sensors, known = choose_columns(table, time_column, columns, inputs)
-            self.time_name = time.name or f"column {time.position}"
-            self.sensor_names = tuple(c.name or f"y{i}" for i, c in enumerate(sensors, 1))
-            stamps, readings = self._read(
-                table, time, [*sensors, *known.values()], time_unit, missing
-            )
-            readings, levels = readings[:, : len(sensors)], readings[:, len(sensors) :]
-            stamps, readings, levels, numbers = put_in_order(
-                time, stamps, readings, levels, repeated, ties=self.kind == "discrete"
-            )
-            if self.clock is None:
-                rows, begin = stamps, self._start(stamps, start)
-            else:
-                self.clock = self.clock.starting(self._first_instant(self.clock, stamps, start))
-                rows, begin = self.clock.times(stamps), 0.0
-            self._set_intervals(begin, rows, readings)
-            self.rows = numbers[-len(self.rates) :]
-            before = (len(self.edges) - len(rows), 0)
-            self.inputs = {
-                name: np.pad(hold(name, level), before, "edge")
-                for name, level in zip(known, levels.T, strict=True)
-            }
+            try:
+                series = read_series(
+                    _as_table(times, values, hints), keys, dating, unit=time_unit, missing=missing,
+                    repeated=repeated, ties=self.kind == "discrete",
+                )  # fmt: skip
+                self._take(series, start)
+            except MemoryError:
+                raise InputError(
+                    "the data do not fit in this machine's memory; thin or split them."
+                ) from None
 
     def summary(self) -> str:
         """One line that says what was read."""
@@ -129,57 +136,34 @@ class Observations:
 
     def model_times(self, field: str, given: Any) -> Array:
         """(k,) model times from one or several numbers or, if the rows are dated, dates."""
-        column = _option_column(field, given)
-        if not _holds_dates(column):
-            (times,) = read_numbers(Table([column]), [column])
-            if np.isnan(times).any():
-                raise column.refuse(int(np.isnan(times).argmax()), "which is no time; remove it")
-            return times
-        if self.clock is None:
-            raise column.refuse(0, "but the observations' times are numbers; give a number")
-        return self.clock.times(self._instants(self.clock, column))
+        return model_times(field, given, self.clock, self._dating, self.edges)
 
     def __repr__(self) -> str:
         first, last = self.label(self.edges[0]), self.label(self.edges[-1])
         intervals, sensors = self.rates.shape
         return f"Observations({intervals} intervals from {first} to {last}, sensors={sensors})"
 
-    def _read(
-        self, table: Table, time: Column, sensors: list[Column], unit: str | None, missing: Any
-    ) -> tuple[Any, Array]:
-        """Times (numbers, or instants of `self.clock`) and readings, in the table's order."""
-        self.clock = None
-        stamps: Any
-        dated = as_dates(time, unit)
-        if unit is None and (dated is not None or time.cells.dtype.kind == "m"):
-            raise time.refuse(
-                0, 'so the model\'s unit of time is needed; set time_unit, "second" to "year"'
-            )
-        if unit is not None and dated is not None:
-            stamps, utc, self._day_first = read_dates(dated, self._day_first)
-            self.clock = Clock.fit(stamps, unit, utc)
-            return stamps, np.column_stack(read_numbers(table, sensors, missing))
-        if unit is not None and time.cells.dtype.kind == "m":
-            stamps = time.cells / np.timedelta64(UNITS[unit], "us")
-            readings = read_numbers(table, sensors, missing)
+    def _take(self, series: Series, start: Any) -> None:
+        times, rows, names = series.times, series.rows, series.sensor_names
+        self.sensor_names, self._dating, self.clock = tuple(names), times.dating, times.clock
+        self.time_name = times.column.name or f"column {times.column.position}"
+        if self.clock is None:
+            self._set_intervals(self._start(rows.stamps, start), rows.stamps, rows.readings)
         else:
-            stamps, *readings = read_numbers(table, [time, *sensors], missing, first_is_time=True)
-            # They might be days or seconds from some epoch, which the unit would not convert.
-            if unit is not None and not (unit == "year" and np.abs(stamps).max() < 10_000):
-                raise time.refuse(
-                    0,
-                    "but time_unit applies to dates; remove it if these numbers are in the "
-                    "model's unit, or write them as dates",
-                )
-        if np.isnan(stamps).any():
-            raise time.refuse(
-                int(np.isnan(stamps).argmax()), "but every row needs a time; fill it in"
-            )
-        return stamps, np.column_stack(readings)
+            self.clock = self.clock.starting(self._first_instant(self.clock, rows.stamps, start))
+            self._set_intervals(0.0, self.clock.times(rows.stamps), rows.readings)
+        self.rows = rows.numbers[-len(self.rates) :]
+        before = (len(self.edges) - len(rows.stamps), 0)
+        self.inputs = {
+            name: np.pad(hold(name, level), before, "edge")
+            for name, level in zip(series.input_names, rows.inputs.T, strict=True)
+        }
+        thin = [] if self.kind == "discrete" else slivers(names, self.edges, self.rates)
+        self.warnings = (*series.warnings, *unseen(names, rows.readings, self.rates), *thin)
 
     def _start(self, rows: Array, start: Any) -> float:
         if start is not None:
-            return float(self.model_times("start", [start])[0])
+            return float(model_times("start", [start], None, self._dating, rows)[0])
         if self.kind == "discrete":
             return float(rows[0])
         if len(rows) < 2:
@@ -188,17 +172,8 @@ class Observations:
 
     def _first_instant(self, clock: Clock, instants: Integers, start: Any) -> int:
         if start is None:
-            return clock.instant(self._start(clock.times(instants[:2]), None))
-        column = _option_column("start", [start])
-        if not _holds_dates(column):
-            raise InputError(f"start is {show(start)} but the rows are dated; give a date.")
-        return int(self._instants(clock, column)[0])
-
-    def _instants(self, clock: Clock, column: Column) -> Integers:
-        dates = read_dates(column, self._day_first)
-        if dates.utc and not clock.utc:
-            raise column.refuse(0, "but the observations name no time zone; leave it out")
-        return dates.instants
+            return clock.own_instant(self._start(clock.times(instants[:2]), None))
+        return start_instant(start, clock, self._dating)
 
     def _set_intervals(self, start: float, rows: Array, readings: Array) -> None:
         path, discrete = self.kind == "path", self.kind == "discrete"
@@ -227,22 +202,30 @@ class Observations:
             )
 
 
-def _as_table(times: Any, values: Any, time_column: str | int | None) -> Table:
-    if isinstance(times, Table):
-        return times
+def _check_file_keys(
+    time_format: Any, header_row: Any, decimal: Any, encoding: Any, sheet: Any
+) -> None:
+    coded = isinstance(time_format, str) and ("%" in time_format or time_format == NUMBER)
+    checks = (
+        ("time_format", time_format, coded, f'codes such as "%d.%m.%Y %H:%M", or "{NUMBER}"'),
+        (
+            "header_row",
+            header_row,
+            type(header_row) is int and header_row >= 0,
+            "a row's number from 1, or 0",
+        ),
+        ("decimal", decimal, decimal in (".", ","), '"." or ","'),
+        ("encoding", encoding, isinstance(encoding, str), 'a name such as "cp1250"'),
+        ("sheet", sheet, isinstance(sheet, str), "the sheet's name"),
+    )
+    for key, value, right, cure in checks:
+        if value is not None and not right:
+            raise InputError(f"{key} is {show(value)}; give {cure}.")
+
+
+def _as_table(times: Any, values: Any, hints: Hints) -> Table:
     if isinstance(times, str | os.PathLike) and values is None:
-        return read_table(Path(times).expanduser())
+        return read_table(Path(times).expanduser(), hints)
     if isinstance(values, str):
         raise InputError(f"values is {show(values)}; give numbers, and the kind as kind=.")
-    return Table(object_columns(times, values, time_column))
-
-
-def _option_column(field: str, given: Any) -> Column:
-    cells = np.atleast_1d(as_cells(field, given))
-    if cells.ndim != 1 or not cells.size or cells.dtype.kind not in "iufMT":
-        raise InputError(f"{field} is {show(given)}; give numbers or dates, at least one.")
-    return Column(field, 0, cells)
-
-
-def _holds_dates(column: Column) -> bool:
-    return column.cells.dtype.kind == "M" or (column.is_text and not is_number(column.cells[0]))
+    return Table(object_columns(times, values, hints), decimal=hints.decimal)

@@ -5,9 +5,8 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from unbiased_dask._problem.observations import KINDS, Observations
-from unbiased_dask._problem.reading.files import find_file, read_table
-from unbiased_dask._problem.refusals import choose, located
+from unbiased_dask._problem.observations import Observations
+from unbiased_dask._problem.reading.files import find_file
 from unbiased_dask._problem.section import Section
 
 
@@ -18,7 +17,13 @@ class ObservationsSection(Section):
     time_unit: str | None = Field(None, description='a unit from "second" to "year"')
     day_first: bool | None = Field(None, description="true or false")
     columns: list[str | int] | str | int | None = Field(None, description="a list of names")
-    time_column: str | int | None = Field(None, description="a column's name or number")
+    time_column: list[str | int] | str | int | None = Field(
+        None, description="a column's name or number, or a list of them"
+    )
+    sensor_column: str | int | None = Field(None, description="a column's name or number")
+    time_format: str | None = Field(None, description='codes such as "%d.%m.%Y %H:%M"')
+    time_zone: str | None = Field(None, description='a place such as "Europe/Berlin"')
+    header_row: int | None = Field(None, description="a row's number from 1, or 0 for none")
     inputs: list[str | int] | dict[str, str | int] | str | int | None = Field(
         None, description="a list of columns' names"
     )
@@ -30,8 +35,5 @@ class ObservationsSection(Section):
 
 
 def read_observations(section: ObservationsSection, folder: Path) -> Observations:
-    options: dict[str, Any] = dict(section) | {"kind": choose("kind", section.kind, KINDS)}
-    file = options.pop("file")
-    reading = {key: options.pop(key) for key in ("decimal", "encoding", "sheet")}
-    with located(file):
-        return Observations(read_table(find_file(folder, file), **reading), **options)
+    options: dict[str, Any] = dict(section)
+    return Observations(find_file(folder, options.pop("file")), **options)

@@ -16,9 +16,18 @@ MAX_PHI_COMPONENTS = 10_000
 MAX_OUTPUTS = 1_000_000
 
 
+class LimitError(InputError):
+    """Input past a limit: the one fault that a file's first rows prove for the whole."""
+
+
 def check_limit(count: int, limit: int, what: str, cure: str) -> None:
     if count > limit:
-        raise InputError(f"{count:,} {what} are more than the limit of {limit:,}; {cure}.")
+        raise LimitError(f"{count:,} {what} are more than the limit of {limit:,}; {cure}.")
+
+
+def check_size(rows: int, columns: int) -> None:
+    check_limit(rows, MAX_ROWS, "rows", "thin or split the data")
+    check_limit(rows * columns, MAX_CELLS, "cells", "thin or split the data")
 
 
 def show(value: object) -> str:

@@ -1,22 +1,23 @@
 """Read a table or a matrix from a file, telling its format from its first bytes."""
 
-import io
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 
 from unbiased_dask._errors import InputError
-from unbiased_dask._problem.reading.layout import find_columns, is_value
+from unbiased_dask._problem.reading.datasets import read_netcdf, read_npy, read_parquet
+from unbiased_dask._problem.reading.layout import is_value
 from unbiased_dask._problem.reading.numbers import read_numbers
 from unbiased_dask._problem.reading.objects import array_columns
-from unbiased_dask._problem.reading.table import Table
-from unbiased_dask._problem.reading.text import split_text, to_utf8
+from unbiased_dask._problem.reading.sizes import check_text_size
+from unbiased_dask._problem.reading.table import Hints, Table
+from unbiased_dask._problem.reading.text import read_text, to_utf8
 from unbiased_dask._problem.reading.workbook import read_workbook
-from unbiased_dask._problem.refusals import MAX_FILE_BYTES, check_limit, describe
+from unbiased_dask._problem.refusals import MAX_DIM, MAX_FILE_BYTES, check_limit
 from unbiased_dask._types import Array
-
-_NPY = b"\x93NUMPY"
 
 
 def find_file(folder: Path, name: str) -> Path:
@@ -26,48 +27,53 @@ def find_file(folder: Path, name: str) -> Path:
 
 
 def read_bytes(path: Path) -> bytes:
-    try:
-        if path.is_dir():
-            raise InputError("this is a folder; name a file in it.")
-        check_limit(path.stat().st_size, MAX_FILE_BYTES, "bytes", "thin or split the data")
+    with _opening(path):
         return path.read_bytes()
-    except FileNotFoundError:
-        raise InputError(
-            f"there is no such file (looked for {path.absolute()}); correct the name."
-        ) from None
-    except OSError as error:
-        raise InputError(f"the file cannot be read ({error.strerror}); check its path.") from None
 
 
-def read_table(
-    path: Path,
-    *,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    sheet: str | None = None,
-) -> Table:
-    data = read_bytes(path)
-    if data.startswith(_NPY):
-        return Table(array_columns(_load_array(data)), decimal=decimal)
-    if data.startswith(b"PK\x03\x04"):
-        return Table(read_workbook(data, sheet), decimal=decimal)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError("this is an old or protected Excel file; save it as .xlsx or CSV.")
-    data = to_utf8(data, encoding)
-    rows, comments, separator = split_text(data)
-    return Table(find_columns(rows, comments, separator), separator, decimal)
+def read_table(path: Path, hints: Hints) -> Table:
+    with _opening(path):
+        if not path.is_file():  # a pipe, which can be read only once
+            return read_text(to_utf8(path.read_bytes(), hints.encoding), hints)
+        with path.open("rb") as file:
+            start = file.read(8)
+        if start.startswith(b"\x93NUMPY"):
+            return Table(array_columns(read_npy(path, hints)), decimal=hints.decimal)
+        if start.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")):
+            return Table(read_netcdf(path, hints), decimal=hints.decimal)
+        if start.startswith(b"PAR1\x15"):
+            return Table(read_parquet(path, hints), decimal=hints.decimal)
+        if start.startswith(b"PK\x03\x04"):
+            return read_workbook(path, hints)
+        if start.startswith(b"\xd0\xcf\x11\xe0"):
+            raise InputError("this is an old or protected Excel file; save it as .xlsx or CSV.")
+        check_text_size(path, hints)
+        return read_text(to_utf8(path.read_bytes(), hints.encoding), hints)
 
 
-def read_matrix(path: Path) -> Array:
-    """(rows, columns), without the labels of either; a .npy file keeps its own shape."""
+def read_matrix(path: Path, *, square: bool = True) -> Array:
+    """(rows, columns), without the labels of either; a .npy file keeps its own shape.
+
+    `square` says that one column of numbers would be taken for a diagonal.
+    """
+    hints = Hints(check=_check_matrix)
     if path.suffix.lower() == ".npy":
-        return _load_array(read_bytes(path))
-    table = read_table(path)
+        with _opening(path):
+            return read_npy(path, hints)
+    table = read_table(path, hints)
+    if table.warnings:
+        raise InputError("the last row is not all numbers; correct it, or delete it.")
     first, *rest = columns = table.columns
     unnamed_index = not first.name and all(column.name for column in rest)
     if rest and first.is_text and (unnamed_index or not any(map(is_value, first.cells))):
         columns = rest
-    arrays = read_numbers(table, columns)
+    places = (table.width or 0) - (columns is rest)
+    if square and len(columns) == 1 < places == len(first.cells):
+        raise InputError(
+            f"there are {places} rows of {places} cells, but only {columns[0].title} is filled; "
+            "write 0 in the empty cells of a matrix, or remove the separators from a list."
+        )
+    arrays = read_numbers(table, columns, cure="correct it")
     for column, values in zip(columns, arrays, strict=True):
         if np.isnan(values).any():
             raise column.refuse(
@@ -76,11 +82,21 @@ def read_matrix(path: Path) -> Array:
     return np.column_stack(arrays)
 
 
-def _load_array(data: bytes) -> Array:
+def _check_matrix(head: Table, rows: int) -> None:
+    # One column may hold labels.
+    check_limit(max(rows, len(head.columns) - 1), MAX_DIM, "rows or columns", "shrink the model")
+
+
+@contextmanager
+def _opening(path: Path) -> Iterator[None]:
     try:
-        return np.lib.format.read_array(io.BytesIO(data), allow_pickle=False)
-    except Exception as error:
+        if path.is_dir():
+            raise InputError("this is a folder; name a file in it.")
+        check_limit(path.stat().st_size, MAX_FILE_BYTES, "bytes", "thin or split the data")
+        yield
+    except FileNotFoundError:
         raise InputError(
-            f"this is not a plain .npy array ({describe(error)}); save an array of numbers with "
-            "numpy.save."
+            f"there is no such file (looked for {path.absolute()}); correct the name."
         ) from None
+    except OSError as error:
+        raise InputError(f"the file cannot be read ({error.strerror}); check its path.") from None

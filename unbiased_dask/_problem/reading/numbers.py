@@ -14,9 +14,11 @@ from unbiased_dask._types import Array
 
 GAPS = ("", "na", "nan", "-nan", "n/a", "#n/a", "<na>", "null", "none", "nat")
 
+_CURE = "correct it, name it as a gap with missing, or list the sensors without it in columns"
 _MINUS = "\N{MINUS SIGN}"
 _SPACERS = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\u2019"
 _OTHER = {".": ",", ",": "."}
+_CONTINENTAL = re.compile(r"\d\d?\.\d\d?\.\d{2,4}\b|(datum|zeit|jahr|monat|fecha)\b", re.IGNORECASE)
 
 
 def _number(mark: str) -> re.Pattern[str]:
@@ -39,15 +41,15 @@ def is_number(cell: str) -> bool:
 
 
 def read_numbers(
-    table: Table, columns: Sequence[Column], missing: Any = None, *, first_is_time: bool = False
+    table: Table, columns: Sequence[Column], missing: Any = None, cure: str = _CURE
 ) -> list[Array]:
-    """Each column as floats, with NaN for gaps and, except in times, for markers in `missing`."""
-    mark = table.decimal or _decimal_mark([c for c in columns if c.is_text], table.separator)
+    """Each column as floats, with NaN for gaps and for the markers in `missing`."""
+    mark = decimal_mark(table, columns)
+    words, markers = _markers(missing, mark)
     arrays: list[Array] = []
     for column in columns:
-        words, markers = _markers(None if first_is_time and not arrays else missing, mark)
         if column.is_text:
-            values = _from_text(column, mark, words)
+            values = _from_text(column, mark, words, cure)
         elif column.cells.dtype.kind in "biuf":
             values = column.cells.astype(np.float64)
             if column.cells.dtype.kind == "f":
@@ -66,6 +68,14 @@ def read_numbers(
     return arrays
 
 
+def as_floats(column: Column) -> Array | None:
+    """A first look at a column: its numbers, or None unless it is plainly all numbers."""
+    if not column.is_text:
+        return column.cells.astype(np.float64) if column.cells.dtype.kind in "iuf" else None
+    values = _plain_block(column.cells, ".")
+    return _plain_block(column.cells, ",") if values is None else values
+
+
 def _markers(missing: Any, mark: str) -> tuple[set[str], list[float]]:
     """The words and the numbers that stand for a gap."""
     words, numbers = set(GAPS), []
@@ -81,10 +91,12 @@ def _markers(missing: Any, mark: str) -> tuple[set[str], list[float]]:
             numbers.append(float(marker))
         else:
             raise InputError(f"missing holds {show(marker)}; give a number, a word, or a list.")
-    return words, numbers
+    # Data that have once been float32 hold -99.99 as that type rounds it.
+    rounded = [float(np.float32(n)) for n in numbers if abs(n) < 3e38 and (n % 1 or abs(n) > 1e15)]
+    return words, numbers + rounded
 
 
-def _from_text(column: Column, mark: str, gaps: set[str]) -> Array:
+def _from_text(column: Column, mark: str, gaps: set[str], cure: str) -> Array:
     cells = column.cells
     values = np.empty(len(cells))
     pattern, plain = _NUMBER[mark], _PLAIN[mark]
@@ -106,11 +118,7 @@ def _from_text(column: Column, mark: str, gaps: set[str]) -> Array:
             elif is_number(cell):
                 values[index] = -np.inf if cell.startswith("-") else np.inf
             else:
-                raise column.refuse(
-                    index,
-                    "which is not a number; correct it or, in observations, name it as a gap "
-                    "with missing or leave the column out with columns",
-                )
+                raise column.refuse(index, f"which is not a number; {cure}")
     return values
 
 
@@ -131,14 +139,39 @@ def _contains(cells: NDArray[Any], text: str) -> NDArray[np.bool_]:
     return np.strings.find(cells, text) >= 0
 
 
-def _decimal_mark(columns: Sequence[Column], separator: str | None) -> str:
-    """The mark that some cell proves, as 0,5 does and 1,234 does not."""
+def decimal_mark(table: Table, columns: Sequence[Column]) -> str:
+    """The mark that some cell of these columns proves, as 0,5 does and 1,234 does not."""
+    if table.decimal:
+        return table.decimal
+    proofs, doubts = _evidence(columns)
+    if len(proofs) == 2:
+        raise InputError(
+            f"{proofs['.']} but {proofs[',']}; use one decimal mark in the whole table."
+        )
+    if proofs:
+        return next(iter(proofs))
+    mark = "," if "," in doubts else "."
+    if mark == "," or ("." in doubts and _may_group_with_points(table, columns)):
+        column, index = doubts[mark]
+        cell = column.cells[index]
+        large, small = cell.replace(mark, ""), cell.replace(mark, ".") + "0"
+        raise column.refuse(
+            index,
+            f'which may be {large} or {small}; set decimal = "{_OTHER[mark]}" for the first or '
+            f'decimal = "{mark}" for the second (in a matrix, write such numbers with no grouping '
+            "and not with three decimals)",
+        )
+    return "."
+
+
+def _evidence(columns: Sequence[Column]) -> tuple[dict[str, str], dict[str, tuple[Column, int]]]:
+    """For each mark, a cell where it must be decimal, and one where it may be."""
     proofs: dict[str, str] = {}
     doubts: dict[str, tuple[Column, int]] = {}
     for mark, other in _OTHER.items():
         for column in columns:
-            if mark in proofs:
-                break
+            if mark in proofs or not column.is_text:
+                continue
             for index in np.flatnonzero(_contains(column.cells, mark)):
                 cell = column.cells[index]
                 if _NUMBER[mark].fullmatch(cell):
@@ -146,24 +179,22 @@ def _decimal_mark(columns: Sequence[Column], separator: str | None) -> str:
                         proofs[mark] = column.where(int(index))
                         break
                     doubts.setdefault(mark, (column, int(index)))
-    if len(proofs) == 2:
-        raise InputError(
-            f"{proofs['.']} but {proofs[',']}; use one decimal mark in the whole table."
-        )
-    if proofs:
-        return next(iter(proofs))
-    doubt = doubts.get(",")
-    if doubt is None and "." in doubts:
-        # A point is a decimal point unless something hints otherwise: the semicolons of the
-        # locales that group with points, or 963 beside 1.120.
-        cells = doubts["."][0].cells
+    return proofs, doubts
+
+
+def _may_group_with_points(table: Table, chosen: Sequence[Column]) -> bool:
+    """A point is decimal unless there is 963 beside 1.120, or a sign of such a locale."""
+    for cells in (column.cells for column in chosen if column.is_text):
         hundreds = np.strings.isdigit(cells) & (np.strings.str_len(cells) == 3)
-        if separator == ";" or hundreds.any():
-            doubt = doubts["."]
-    if doubt is not None:
-        raise doubt[0].refuse(
-            doubt[1],
-            'where the mark may be decimal or may group thousands; set decimal = "." or '
-            'decimal = "," under [observations], or write that number with one more decimal',
-        )
-    return "."
+        if hundreds.any() and _contains(cells, ".").any():
+            return True
+    if table.separator in (",", ";"):
+        return table.separator == ";"
+    proofs, _ = _evidence([column for column in table.columns if column not in chosen])
+    if proofs:
+        return "," in proofs
+    return any(
+        _CONTINENTAL.match(text)
+        for column in table.columns
+        for text in (column.name, str(column.cells[0]))
+    )

@@ -1,6 +1,7 @@
 """Columns from arrays, lists, and pandas or xarray objects, known by their attributes."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sized
 from dataclasses import replace
 from typing import Any
 
@@ -8,13 +9,34 @@ import numpy as np
 from numpy.typing import NDArray
 
 from unbiased_dask._errors import InputError
-from unbiased_dask._problem.reading.table import TEXT, Column, cell_text
-from unbiased_dask._problem.refusals import MAX_CELLS, MAX_ROWS, check_limit, listing, show
+from unbiased_dask._problem.reading.table import (
+    TEXT,
+    Column,
+    Hints,
+    as_list,
+    cell_text,
+    fold,
+    names_time,
+)
+from unbiased_dask._problem.refusals import (
+    MAX_CELLS,
+    MAX_ROWS,
+    check_limit,
+    check_size,
+    listing,
+    show,
+)
 
 
 def as_cells(field: str, value: Any) -> NDArray[Any]:
-    """An array of numbers, datetime64, timedelta64 or text; masked entries become gaps."""
+    """An array of numbers, datetime64, timedelta64, text or cftime dates. Masks become gaps."""
+    if hasattr(value, "shape") and all(isinstance(n, int) for n in value.shape) and value.shape:
+        check_size(value.shape[0], math.prod(value.shape[1:]))
     try:
+        if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
+            value = np.ma.stack(value)
+        elif hasattr(value, "ncattrs"):
+            value = value[...]
         array = np.asarray(value)
     except ValueError:
         raise InputError(f"the rows of {field} differ in length; use NaN for a gap.") from None
@@ -26,10 +48,13 @@ def as_cells(field: str, value: Any) -> NDArray[Any]:
     elif array.dtype.kind == "U":
         # Beside text in a list, NumPy would have turned the numbers into text of its own.
         array = np.asarray(value, dtype=object)
+    if array.dtype.kind == "O" and array.size and all(hasattr(c, "calendar") for c in array.flat):
+        return array
     if array.dtype.kind in "OUT":
         array = np.array([cell_text(cell) for cell in array.flat], TEXT).reshape(array.shape)
-    if isinstance(value, np.ma.MaskedArray) and array.dtype.kind in "biufT":
-        array = np.where(np.ma.getmaskarray(value), "" if array.dtype == TEXT else np.nan, array)
+    if np.ma.is_masked(value) and array.dtype.kind in "biufTMm":
+        gaps: dict[str, Any] = {"T": "", "M": np.datetime64("NaT"), "m": np.timedelta64("NaT")}
+        array = np.where(np.ma.getmaskarray(value), gaps.get(array.dtype.kind, np.nan), array)
     return array
 
 
@@ -45,10 +70,10 @@ def array_columns(value: Any, field: str = "the array") -> list[Column]:
     return [Column("", i + 1, column) for i, column in enumerate(cells.reshape(len(cells), -1).T)]
 
 
-def object_columns(times: Any, values: Any, time_column: str | int | None) -> list[Column]:
+def object_columns(times: Any, values: Any, hints: Hints) -> list[Column]:
     """The columns of `Observations(times, values)`. Where there is an index, it comes first."""
     if values is None:
-        return _whole_table(times, time_column)
+        return _whole_table(times, hints)
     if hasattr(values, "columns"):
         sensors = _named_columns([(name, values[name]) for name in _labels(values)])
     else:
@@ -66,9 +91,9 @@ def object_columns(times: Any, values: Any, time_column: str | int | None) -> li
     return [Column("time", 1, cells), *sensors]
 
 
-def _whole_table(data: Any, time_column: str | int | None) -> list[Column]:
+def _whole_table(data: Any, hints: Hints) -> list[Column]:
     if hasattr(data, "dims") and hasattr(data, "coords"):
-        return _named_columns(_xarray_items(data, time_column))
+        return xarray_columns(data, hints)
     if hasattr(data, "to_frame"):
         data = data.to_frame()
     if isinstance(data, Mapping):
@@ -84,7 +109,7 @@ def _whole_table(data: Any, time_column: str | int | None) -> list[Column]:
         numbering = index.name is None and index.dtype.kind in "iu"
         if not numbering or len(items) == 1:
             items.insert(0, (index.name or "time", index))
-        elif time_column is None:
+        elif hints.time_column is None:
             items.insert(0, ("", index))
     return _named_columns(items)
 
@@ -96,33 +121,60 @@ def _labels(frame: Any) -> list[Any]:
     return labels
 
 
-def _xarray_items(data: Any, time_column: str | int | None) -> list[tuple[Any, Any]]:
+def xarray_columns(data: Any, hints: Hints) -> list[Column]:
+    """The time, then each variable along it. One with a second dimension is a column per label."""
+    variables = dict(data.data_vars) if hasattr(data, "data_vars") else {data.name or "y1": data}
+    lines = {str(k): v for k, v in {**data.coords, **variables}.items() if v.ndim == 1}
     dims = [str(dim) for dim in data.dims]
-    time = time_column or ("time" if "time" in data.coords else dims[0] if dims else "")
-    if time not in data.coords or data.coords[time].ndim != 1:
+    dated = [name for name, line in lines.items() if line.dtype.kind == "M"]
+    timed = [name for name in lines if names_time(name, surely=True)]
+    asked = [name for name in as_list(hints.time_column) if isinstance(name, str)]
+    usual = [name for name in ("time", *dims[:1]) if name in data.coords and name in lines]
+    time = next(
+        iter(asked or [n for n in usual if n == "time"] or dated or timed or usual or dims), ""
+    )
+    if time not in lines:
         raise InputError(
-            f"the xarray object has no coordinate {show(time)} along one of {listing(dims)}; "
+            f"there is no coordinate {show(time)} along one of {listing(dims)}; "
             "name the coordinate of times with time_column."
         )
-    along = data.coords[time].dims[0]
-    items = [(time, data.coords[time].values)]
-    variables = data.data_vars if hasattr(data, "data_vars") else {data.name or "y1": data}
+    along = lines[time].dims[0]
+    variables = {k: v for k, v in variables.items() if along in v.dims and k != time}
+    prefixed, wanted = len(variables) > 1, set(map(fold, hints.names))
+    # A file holds much else, so only the variables that the keys name are read.
+    if (
+        hints.columns is not None
+        and wanted - {fold(time)} <= {fold(str(k)) for k in variables}
+        and all(isinstance(key, str) for key in as_list(hints.columns))
+    ):
+        variables = {k: v for k, v in variables.items() if fold(str(k)) in wanted or v.ndim == 1}
     for name, variable in variables.items():
-        if along not in variable.dims:
-            continue
         if variable.ndim > 2:
-            raise InputError(f"{show(name)} has {variable.ndim} dimensions; stack them to two.")
+            single = [dim for dim in variable.dims if dim != along and variable.sizes[dim] == 1]
+            variables[name] = variable = variable.squeeze(single)
+        if variable.ndim > 2:
+            raise InputError(
+                f"{show(name)} has {variable.ndim} dimensions; select places or stack them, to "
+                "leave two, or name the other variables with columns."
+            )
+    rows = len(lines[time])
+    check_size(rows, 1 + sum(variable.size for variable in variables.values()) // max(rows, 1))
+    items = [(time, lines[time].values)]
+    for name, variable in variables.items():
         variable = variable.transpose(along, ...)
         if variable.ndim == 1:
             items.append((name, variable.values))
             continue
-        prefix = f"{name} " if len(variables) > 1 else ""
+        prefix = f"{name} " if prefixed else ""
         labels = variable[variable.dims[1]].values
+        labels = np.strings.decode(labels, errors="replace") if labels.dtype.kind == "S" else labels
         items += [(f"{prefix}{k}", v) for k, v in zip(labels, variable.values.T, strict=True)]
-    return items
+    return _named_columns(items)
 
 
 def _named_columns(items: list[tuple[Any, Any]]) -> list[Column]:
+    if items and isinstance(items[0][1], Sized) and getattr(items[0][1], "ndim", 1) > 0:
+        check_size(len(items[0][1]), len(items))
     columns = [
         Column(str(name), i, as_cells(show(name), cells))
         for i, (name, cells) in enumerate(items, 1)

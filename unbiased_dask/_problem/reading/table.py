@@ -1,22 +1,31 @@
 """Columns of cells that remember where they came from, so that a refusal can point at one."""
 
 import re
+import unicodedata
+from collections.abc import Callable
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from unbiased_dask._errors import InputError
-from unbiased_dask._problem.refusals import show
+from unbiased_dask._problem.refusals import show, suggest
 from unbiased_dask._types import Integers
 
 TEXT = np.dtypes.StringDType()
 _SURELY_TIME = re.compile(r"(time|date|datetime|timestamp|date[ _]time)\b.*", re.IGNORECASE)
-_MAYBE_TIME = re.compile(r"(t|(year|month|week|day|hour|minute|second|step)s?)\b.*", re.IGNORECASE)
+_MAYBE_TIME = re.compile(
+    r"(t|(year|month|week|day|hour|minute|second|step)s?|zeit|datum|jahr|fecha|temps)\b.*",
+    re.IGNORECASE,
+)
+
+Row = tuple[int, list[str]]
+"""A line number and that line's cells."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Column:
     """`cells` is (rows,) of text, numbers or datetime64. `rows` are their line numbers."""
 
@@ -28,6 +37,15 @@ class Column:
     @property
     def title(self) -> str:
         return f"column {show(self.name) if self.name else self.position}"
+
+    @property
+    def key(self) -> str:
+        """What to write in a key to choose this column."""
+        return (
+            f'"{self.name}"'
+            if self.name and show(self.name) == f"'{self.name}'" and '"' not in self.name
+            else str(self.position)
+        )
 
     @property
     def is_text(self) -> bool:
@@ -49,11 +67,86 @@ class Column:
 
 @dataclass(frozen=True)
 class Table:
-    """`separator` and `decimal` are what is known about how the text was written."""
+    """`separator` and `decimal` are what is known about how the text was written.
+
+    `width` counts a file's columns with the empty ones, which `columns` leaves out. With
+    `row_names`, the header has no cell above the first column.
+    """
 
     columns: list[Column]
     separator: str | None = None
     decimal: str | None = None
+    width: int | None = None
+    row_names: bool = False
+    warnings: tuple[str, ...] = ()
+
+    def named(self, name: str) -> list[Column]:
+        exact = [column for column in self.columns if column.name == name]
+        return exact or [column for column in self.columns if fold(column.name) == fold(name)]
+
+    def find(self, field: str, wanted: Any) -> Column:
+        """The column that the key `field` chooses, by its name or by its number from 1."""
+        if isinstance(wanted, int | np.integer) and not isinstance(wanted, bool):
+            numbered = {c.position if self.width else i: c for i, c in enumerate(self.columns, 1)}
+            if wanted not in numbered:
+                cause = "is empty" if 1 <= wanted <= (self.width or 0) else "does not exist"
+                raise InputError(
+                    f"{field} asks for column {wanted}, which {cause}; count every column from 1 "
+                    f"to {max(numbered)}, empty ones too, or give its name."
+                )
+            return numbered[int(wanted)]
+        if not isinstance(wanted, str):
+            raise InputError(f"{field} holds {show(wanted)}; give a column's name or its number.")
+        found = self.named(wanted)
+        if len(found) == 1:
+            return found[0]
+        names = [column.name for column in self.columns if column.name]
+        if found or not names:
+            cause = "several columns have that name" if found else "no header was found"
+            raise InputError(f"{field} names {show(wanted)}, but {cause}; give its number, from 1.")
+        hint = "" if wanted.isascii() else " (set encoding if the file's names look garbled)"
+        raise InputError(
+            f"{field} names {show(wanted)}, which is not a column{hint}; {suggest(wanted, names)}"
+        )
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the user's keys say about a file. `names` are the columns that they name.
+
+    `check` is given the first rows of a large file and the number of all its rows, and raises a
+    LimitError if reading the rest would be in vain.
+    """
+
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    header_row: int | None = None
+    time_format: str | None = None
+    time_column: Any = None
+    columns: Any = None
+    names: tuple[str, ...] = ()
+    check: Callable[[Table, int], object] = lambda head, rows: None
+
+
+def fold(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def bare(name: str) -> str:
+    """A column's name in lower case, without its unit in brackets."""
+    return re.sub(r"\s*[(\[].*", "", fold(name))
+
+
+def as_list(given: Any) -> list[Any]:
+    """A key that takes one thing or several."""
+    if given is None:
+        return []
+    return [given] if isinstance(given, str | bytes) or not np.iterable(given) else list(given)
+
+
+def filled_width(cells: list[str]) -> int:
+    return max((i + 1 for i, cell in enumerate(cells) if cell), default=0)
 
 
 def names_time(name: str, *, surely: bool = False) -> bool:
@@ -65,7 +158,9 @@ def cell_text(value: Any) -> str:
     """A spreadsheet's or an object array's cell as text that reads back as the same value."""
     if value is None or value is np.ma.masked:
         return ""
-    if isinstance(value, float | np.floating):
+    if hasattr(value, "start_time") and value.freqstr.lstrip("0123456789")[0] in "QW":
+        value = value.start_time  # the name of a pandas period may be that of a fiscal year
+    if isinstance(value, float | np.floating | Decimal):
         # With an exponent, 1.234 cannot be taken for a number with a thousands separator.
         text = repr(float(value))
         return text + "e0" if "." in text and "e" not in text else text

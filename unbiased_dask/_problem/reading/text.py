@@ -8,8 +8,9 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 
 from unbiased_dask._errors import InputError
-from unbiased_dask._problem.reading.layout import HEAD_ROWS, Row, is_value
-from unbiased_dask._problem.refusals import MAX_ROWS, check_limit, show
+from unbiased_dask._problem.reading.layout import HEAD_ROWS, find_table, is_value
+from unbiased_dask._problem.reading.table import Hints, Row, Table
+from unbiased_dask._problem.refusals import show
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -19,16 +20,21 @@ _MARKS = (
 )
 # A spreadsheet's errors start with # too, and a row that holds one must not vanish.
 _COMMENT = re.compile(r"\s*#(?!N/A|NV\b|[A-Z/0]+[!?]|#{2,}[,;\t])")
-# A time of day stays with the date before it.
+# A time of day stays with the date before it, joined by a tab to show that they are two fields.
 _WORD = re.compile(r'"([^"]*)"|([^ \t\n]+(?: \d\d?:\d\d[^ \t\n]*(?: [AaPp][Mm]\b)?)?)')
+
+
+def codec_of(data: bytes, encoding: str | None) -> str | None:
+    """The encoding that a file's first bytes show, or else the one given."""
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if marked is None and encoding is None and data[:200].count(0) > len(data[:200]) / 4:
+        marked = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    return marked or encoding
 
 
 def to_utf8(data: bytes, encoding: str | None = None) -> bytes:
     """The text of a file in UTF-8, with no byte-order mark and with Unix line endings."""
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if marked is None and encoding is None and data[:200].count(0) > len(data[:200]) / 4:
-        marked = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
-    chosen = marked or encoding
+    chosen = codec_of(data, encoding)
     try:
         text = data.decode(chosen or "utf-8")
     except LookupError:
@@ -40,7 +46,7 @@ def to_utf8(data: bytes, encoding: str | None = None) -> bytes:
         text = "".join(map(_decode_line, data.splitlines(keepends=True)))
     text = text.lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:
-        raise InputError("this is not a text file; save it as CSV, .xlsx or .npy.")
+        raise InputError("this is not a text file; save it as CSV, .xlsx, .npy, NetCDF or Parquet.")
     return text.replace("\r\n", "\n").replace("\r", "\n").encode()
 
 
@@ -51,19 +57,25 @@ def _decode_line(line: bytes) -> str:
         return line.decode("cp1252", errors="replace")
 
 
-def split_text(data: bytes) -> tuple[Iterator[Row], list[Row], str]:
-    """The rows of UTF-8 text, its leading comments split likewise, and the separator."""
-    check_limit(data.count(b"\n") - HEAD_ROWS, MAX_ROWS, "rows", "thin or split the data")
-    head = list(islice(_lines(data), HEAD_ROWS))
+def read_text(data: bytes, hints: Hints) -> Table:
+    """The table in UTF-8 text."""
+    skipped = min(max((hints.header_row or 0) - 1, 0), len(data))
+    head = list(islice(_lines(data), skipped, skipped + HEAD_ROWS))
     sample = [line for line in head if line.strip() and not _COMMENT.match(line)]
-    separator = _find_separator(sample[-40:])
+    separator = _find_separator([line for line in sample if re.search(r"\d", line)][-40:])
     comments = [
         (number, _split_line(line.lstrip("# \t"), separator))
-        for number, line in enumerate(head, 1)
+        for number, line in enumerate(head, skipped + 1)
         if _COMMENT.match(line)
     ]
-    lines = ("\n" if "#" in line and _COMMENT.match(line) else line for line in _lines(data))
-    return _rows(lines, separator), comments, separator
+    lines = (
+        "\n" if index < skipped or ("#" in line and _COMMENT.match(line)) else line
+        for index, line in enumerate(_lines(data))
+    )
+    quoted = all(line.startswith('"') for line in sample) and not any(
+        line.count('"') == 2 * len(_split_line(line, separator)) for line in sample[-1:]
+    )
+    return find_table(_rows(lines, separator), hints, comments, separator, quoted=quoted)
 
 
 def _lines(data: bytes) -> Iterator[str]:
@@ -100,7 +112,9 @@ def _swallowed_rows(cells: list[str], separator: str) -> bool:
 
 def _split_line(line: str, separator: str) -> list[str]:
     if separator == " ":
-        return [(quoted or bare).strip() for quoted, bare in _WORD.findall(line)]
+        return [
+            quoted.strip() or bare.replace(" ", "\t", 1) for quoted, bare in _WORD.findall(line)
+        ]
     try:
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     except csv.Error:

@@ -1,31 +1,45 @@
 """Read the rows of one sheet of an Excel workbook."""
 
-import io
 import warnings
+import zipfile
 from collections.abc import Iterator
 from itertools import islice
+from pathlib import Path
 from typing import Any
 
 from unbiased_dask._errors import InputError
-from unbiased_dask._problem.reading.layout import HEAD_ROWS, Row, find_columns, is_value
-from unbiased_dask._problem.reading.table import Column, cell_text
-from unbiased_dask._problem.refusals import describe, listing, show, suggest
+from unbiased_dask._problem.reading.layout import HEAD_ROWS, find_table, is_value
+from unbiased_dask._problem.reading.sizes import preview
+from unbiased_dask._problem.reading.table import Hints, Row, Table, cell_text
+from unbiased_dask._problem.refusals import (
+    MAX_FILE_BYTES,
+    check_limit,
+    describe,
+    listing,
+    show,
+    suggest,
+)
 
 
-def read_workbook(data: bytes, sheet: str | None) -> list[Column]:
+def read_workbook(path: Path, hints: Hints) -> Table:
     import openpyxl
 
     try:
-        with warnings.catch_warnings():
+        with path.open("rb") as file, warnings.catch_warnings():
+            unpacked = max(part.file_size for part in zipfile.ZipFile(file).infolist())
+            check_limit(unpacked, MAX_FILE_BYTES, "unpacked bytes", "thin or split the data")
             # They are about styles and extensions, which do not touch the values.
             warnings.simplefilter("ignore")
-            values, formulas = (
-                openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=computed)
+            books = [
+                openpyxl.load_workbook(file, read_only=True, data_only=computed)
                 for computed in (True, False)
-            )
-            title = _choose_sheet(values, sheet)
-            return find_columns(_rows(values[title], formulas[title]))
-    except InputError:
+            ]
+            title = _choose_sheet(books[0], hints.sheet)
+            sheets = [book[title] for book in books]
+            with preview():
+                hints.check(find_table(islice(_rows(*sheets), 20), hints), 0)
+            return find_table(_rows(*sheets), hints)
+    except (InputError, MemoryError):
         raise
     except Exception as error:
         raise InputError(

@@ -1,0 +1,230 @@
+"""Read the rows' times, as numbers or as instants with the clock that turns them into numbers."""
+
+from dataclasses import dataclass, field, replace
+from datetime import timedelta, tzinfo
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from unbiased_dask._errors import InputError
+from unbiased_dask._problem.calendars import GREGORIAN, MODEL_CALENDARS
+from unbiased_dask._problem.clock import UNITS, Clock
+from unbiased_dask._problem.reading.dates import fitting_codes, match_date, read_dates
+from unbiased_dask._problem.reading.numbers import (
+    GAPS,
+    as_floats,
+    decimal_mark,
+    is_number,
+    read_numbers,
+)
+from unbiased_dask._problem.reading.series import Roles
+from unbiased_dask._problem.reading.table import Column, Table
+from unbiased_dask._problem.reading.time_parts import as_text, holds_clock, join
+from unbiased_dask._problem.reading.zones import HOUR, clock_change, read_offsets
+from unbiased_dask._types import Array, Integers
+
+NUMBER = "number"
+"""The `time_format` of times that are plain numbers, whatever they look like."""
+_TIME_CURE = "correct it, start the line with # if it is no data, or set header_row if the table starts there"
+
+
+@dataclass(frozen=True)
+class Dating:
+    """How the rows' dates were read, so that `start` and the targets are read alike.
+
+    Where the rows' zone changes, `offsets` holds from each of the instants `changes` on. Dates
+    without a zone are on the rows' wall clock if `local`. With `on_wall`, so is model time.
+    """
+
+    day_first: bool | None = None
+    time_format: str | None = None
+    zone: tzinfo | None = None
+    changes: tuple[int, ...] = ()
+    offsets: tuple[int, ...] = ()
+    local: bool = False
+    on_wall: bool = False
+
+
+@dataclass(frozen=True)
+class Times:
+    """`stamps` are numbers, or instants of `clock`. `naive` ones may hide a change of clocks."""
+
+    parts: list[Column]
+    column: Column
+    stamps: NDArray[Any]
+    clock: Clock | None = None
+    dating: Dating = field(default_factory=Dating)
+    naive: bool = False
+    warnings: tuple[str, ...] = ()
+
+
+def read_times(
+    table: Table, roles: Roles, unit: str | None, dating: Dating, groups: Integers | None
+) -> Times:
+    column = join(roles.time, dating.time_format)
+    if column.is_text:
+        for index in np.flatnonzero(np.strings.str_len(column.cells) <= 4)[:1000]:
+            if column.cells[index].lower() in GAPS:
+                raise column.refuse(
+                    index, "but every row needs a time; fill it in or delete the row"
+                )
+    dating = replace(dating, time_format=dating.time_format or _date_code(column, unit))
+    dated = _is_dated(column, dating.time_format)
+    if unit is None and (dated or column.cells.dtype.kind == "m"):
+        raise column.refuse(
+            0, 'so the model\'s unit of time is needed; set time_unit, "second" to "year"'
+        )
+    if unit is not None and dated:
+        return _instants(column, roles, unit, dating, groups)
+    if dating.zone is not None:
+        raise column.refuse(0, "but time_zone applies to dates; remove it, or set time_format")
+    return Times(roles.time, column, _numbers(table, column, roles, unit))
+
+
+def check_unit(times: Times, unit: str | None) -> None:
+    """Numbers might be days or seconds from some epoch, which the unit would not convert."""
+    plain = times.clock is None and times.column.cells.dtype.kind != "m"
+    if plain and unit is not None and not (unit == "year" and np.abs(times.stamps).max() < 10_000):
+        raise times.column.refuse(
+            0,
+            "but time_unit applies to dates; remove it if these numbers are in the model's unit, "
+            "or else say how they are dates with time_format or time_column",
+        )
+
+
+def _is_dated(column: Column, time_format: str | None) -> bool:
+    if column.cells.dtype.kind in "MOm":
+        return column.cells.dtype.kind != "m"
+    if time_format is not None:
+        return time_format != NUMBER
+    if not column.is_text or is_number(column.cells[0]):
+        return False
+    if holds_clock(column):
+        form = "%H:%M" + ":%S" * (column.cells[0].count(":") > 1) + ".%f" * ("." in column.cells[0])
+        raise column.refuse(
+            0,
+            "which has no date; list the date's columns before it in time_column or, if all rows "
+            f'are of one day, set time_format = "{form}"',
+        )
+    if match_date(column.cells[0]) is None:
+        raise column.refuse(
+            0,
+            "which is neither a number nor a date such as 2024-01-31; set time_format if it is a "
+            "date, start the line with # if it is no data, or name the column of times with "
+            "time_column",
+        )
+    return True
+
+
+def _date_code(column: Column, unit: str | None) -> str | None:
+    """The format of dates that are written as numbers, such as 201006 or 1958.03."""
+    codes = fitting_codes(column.cells)
+    if not codes:
+        return None
+    numbers = np.asarray(as_floats(replace(column, cells=column.cells[:1000])))
+    steps = np.abs(np.diff(numbers))
+    # Counting on by one step, whatever the calendar does, is what plain numbers do.
+    jumps = steps.any() and steps.max() > 20 * steps[steps > 0].min()
+    if not (unit or jumps):
+        codes = [code for code in codes if code not in ("%y%m%d", "%Y%j")]
+    if "%Y.%m" in codes and unit != "month" and np.ptp(numbers % 1) < 1e-3:
+        return None
+    if "%Y%m" in codes and unit in ("month", "year"):
+        codes = ["%Y%m"]
+    decimal_years = codes == ["%Y.%m"] and unit != "month" and np.ptp(numbers) < 0.5
+    if not codes or (unit and len(codes) == 1 and not decimal_years):
+        return codes[0] if codes else None
+    formats = " or ".join(f'time_format = "{code}"' for code in codes)
+    dates = formats if unit else "time_unit" + f" and {formats}" * (len(codes) > 1)
+    raise column.refuse(
+        0,
+        f"which may be a number or a date; set {dates} for dates, or time_format = "
+        f'"{NUMBER}" for numbers',
+    )
+
+
+def _numbers(table: Table, column: Column, roles: Roles, unit: str | None) -> Array:
+    if unit is not None and column.cells.dtype.kind == "m":
+        stamps = column.cells / np.timedelta64(UNITS[unit], "us")
+    else:
+        inputs = [source for source in roles.inputs.values() if isinstance(source, Column)]
+        mark = decimal_mark(table, [column, *roles.sensors, *inputs])
+        (stamps,) = read_numbers(replace(table, decimal=mark), [column], cure=_TIME_CURE)
+    if np.isnan(stamps).any():
+        raise column.refuse(
+            int(np.isnan(stamps).argmax()), "but every row needs a time; fill it in"
+        )
+    return stamps
+
+
+def _instants(
+    column: Column, roles: Roles, unit: str, dating: Dating, groups: Integers | None
+) -> Times:
+    objects = column.cells if column.cells.dtype.kind == "O" else None
+    calendar = GREGORIAN
+    if objects is not None:
+        calendar = objects[0].calendar if objects[0].calendar in MODEL_CALENDARS else GREGORIAN
+        dating = replace(dating, time_format=None)
+    if column.cells.dtype.kind != "M":
+        column = replace(column, cells=as_text(column))
+    wall, names, day_first = read_dates(column, dating.day_first, dating.time_format, calendar)
+    if objects is not None and objects[-1] - objects[0] != timedelta(
+        microseconds=int(wall[-1] - wall[0])
+    ):
+        raise InputError(
+            f"these dates of the {objects[0].calendar} calendar are not spaced as Gregorian ones "
+            "are; give the times as numbers."
+        )
+    dating = replace(dating, day_first=day_first)
+    in_cells = names is not None
+    if not in_cells and roles.zones is not None:
+        names = roles.zones.cells
+    if calendar != GREGORIAN or (
+        dating.zone is None and (names is None or (not in_cells and _steady(names)))
+    ):
+        naive = calendar == GREGORIAN and names is None
+        clock = Clock.fit(wall, unit, False, calendar)
+        return Times(
+            roles.time,
+            column,
+            wall,
+            clock,
+            replace(dating, zone=None),
+            naive,
+            _skipped_hour(column, wall) if naive else (),
+        )
+    offsets, warnings = read_offsets(column, wall, names, dating.zone, groups)
+    instants = wall - offsets
+    order = np.argsort(instants)
+    changes = order[np.concatenate([[True], np.diff(offsets[order]) != 0])]
+    dating = replace(
+        dating,
+        changes=tuple(instants[changes].tolist()),
+        offsets=tuple(offsets[changes].tolist()),
+        local=not in_cells,
+    )
+    clock, local = Clock.fit(instants, unit, True), Clock.fit(wall, unit, False)
+    # Summer time moves the first of the month by an hour, and it is a month all the same.
+    if clock.month_offset is None and local.month_offset is not None:
+        return Times(roles.time, column, wall, local, replace(dating, on_wall=True))
+    return Times(roles.time, column, instants, clock, dating, warnings=tuple(warnings))
+
+
+def _steady(names: NDArray[Any]) -> bool:
+    """Whether a column of zones says no more than that the clocks never changed."""
+    return bool((names == names[0]).all()) and "/" not in names[0]
+
+
+def _skipped_hour(column: Column, wall: Integers) -> tuple[str, ...]:
+    steps = np.abs(np.diff(wall))
+    usual = int(np.median(steps[steps > 0])) if steps.any() else 0
+    for index in np.flatnonzero(steps == usual + HOUR)[: 1000 * (usual <= HOUR)]:
+        skipped = int(min(wall[index : index + 2])) + usual
+        if place := clock_change(skipped, back=False):
+            return (
+                f"{column.where(index + 1)}, after an hour with no rows in the night when clocks "
+                f'go forward; name the place, as in time_zone = "{place}", or set "UTC" if these '
+                "clocks do not change.",
+            )
+    return ()
