@@ -26,7 +26,7 @@ from unbiased_dask._types import Array, Integers
 
 NUMBER = "number"
 """The `time_format` of times that are plain numbers, whatever they look like."""
-_TIME_CURE = "correct it, start the line with # if it is no data, or set header_row if the table starts there"
+_TIME_CURE = "correct it, start the line with # if it is no data, or set header_row to skip to it"
 
 
 @dataclass(frozen=True)
