@@ -1,9 +1,11 @@
+import json
 import os
 import shlex
 import signal
 import subprocess
 import sys
 from contextlib import suppress
+from pathlib import Path
 
 import dask
 import psutil
@@ -92,15 +94,17 @@ def job_script(path):
         (SHARE + "processes = 3", "at most cores"),
         (SHARE + "jobs = 0", "jobs must be"),
         (SHARE + "jobs = [4, 2]", "jobs must be"),
-        (SHARE + 'wall_time = "1:00"', "nearest is 'walltime'"),
+        (SHARE + 'wall_time = "1:00"', r"did you mean 'walltime'\?$"),
         (SHARE + 'walltime = "1 hour"', "walltime must look like"),
-        (SHARE + 'scheduler_options = { hots = "x" }', "nearest is 'host'"),
+        (SHARE + 'scheduler_options = { hots = "x" }', "did you mean 'host'"),
         (SHARE + 'job_script_prologue = "module load x"', "must be a list"),
         (SHARE + r'queue = "a\ntouch b"', "line break"),
         (SHARE + r'job_extra_directives = ["-a\ntouch b"]', "line break"),
         (SHARE + 'job_name = "a --exclusive"', "one word"),
         (SHARE + 'log_directory = "$(date)"', "one word"),
         (SHARE + 'local_directory = "$TMPDIR"', "not expanded"),
+        (SHARE + 'python = ["run", 3]', "each item of python"),
+        (SHARE + """python = "run 'it" """, "open quote"),
     ],
 )
 def test_a_bad_file_is_refused(write, text, message):
@@ -173,6 +177,33 @@ def test_text_reaches_the_worker_unchanged(write, queue, tmp_path):
     assert {text, f"{text} $HOME"} <= set(printed.stdout.splitlines())
 
 
+@pytest.mark.parametrize(
+    ("python", "words"),
+    [
+        ("contain exec 'an image' $X;", ["contain", "exec", "an image", "$X;"]),
+        ("/usr/bin/env ~/python", ["/usr/bin/env", "/home/me/python"]),
+        (["/absent/contain", "an image"], ["/absent/contain", "an image"]),
+        ("~/only on/the workers", ["/home/me/only on/the workers"]),
+    ],
+)
+def test_python_may_be_a_command(write, monkeypatch, python, words):
+    monkeypatch.setenv("HOME", "/home/me")
+    line = job_script(write(SHARE + f"python = {json.dumps(python)}")).splitlines()[-1]
+    assert line.startswith(f"{shlex.join(words)} -m ")
+
+
+def test_throw_away_certificates_may_lie_under_the_home_folder(
+    write, pending, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    (tmp_path / "tls").mkdir()
+    file = write(SHARE + 'security = true\nshared_temp_directory = "~/tls"' + ON_LOOPBACK)
+    with connect(ClusterOptions(cluster=file), processes=False) as connection:
+        words = shlex.split(connection.client.cluster.job_script().splitlines()[-1])
+        key = Path(words[words.index("--tls-key") + 1])
+        assert key.parent == tmp_path / "tls" and "PRIVATE KEY" in key.read_text()
+
+
 def test_a_missing_submit_command_is_named(write, tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", str(tmp_path))
     options = ClusterOptions(cluster=write(SHARE + ON_LOOPBACK))
@@ -226,6 +257,26 @@ def test_a_job_cancelled_while_pending_is_replaced_until_that_looks_hopeless(wri
             wait_until(lambda count=count: len(pending.ids()) == count + 1)
         with pytest.raises(RunError, match=r"3 times in a row.*before its worker joined"):
             connection.check()
+
+
+def test_refusals_by_a_queue_that_allows_one_job_are_no_failures(write, pending, caplog):
+    pending.command(
+        "sbatch",
+        "if grep -qvxFf cancelled submitted; then echo 1 >>refused; echo limit >&2; exit 1; fi\n"
+        "set -m; sleep 600 >/dev/null 2>&1 &\necho $! | tee -a submitted",
+    )
+    (pending.folder / "refused").touch()
+    options = ClusterOptions(cluster=write(SHARE + "jobs = [1, 2]" + ON_LOOPBACK))
+    with connect(options, processes=False) as connection:
+        caplog.set_level("WARNING")  # Dask has just silenced pytest's handler
+        backlog = connection.client.map(abs, range(2 * connection.max_threads))
+        wait_until(lambda: len(pending.ids("refused")) > 3)
+        connection.check()
+        subprocess.run([pending.folder / "scancel", str(pending.ids()[0])], check=True)
+        wait_until(lambda: len(pending.ids()) > 1)
+        connection.check()
+        connection.client.cancel(backlog)
+    assert caplog.text.count("sbatch failed: limit") == 1
 
 
 def test_an_adaptive_cluster_grows_with_its_backlog(write, pending):

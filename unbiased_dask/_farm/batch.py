@@ -61,13 +61,19 @@ class BatchCluster(core.JobQueueCluster):
         self.max_threads = file.max_jobs * cores
         self._file = file
         self._numbers = itertools.count()
-        self._failures, self._cause = 0, ""
+        self._working: set[str] = set()  # the jobs that have a worker
+        self._setbacks = 0  # rounds of refused or failed jobs since that set last changed
+        self._failures, self._cause = 0, ""  # rounds of failed jobs since there was a worker
+        self._refusals: set[str] = set()  # each is reported once
         self._next_listing = self._next_retry = 0.0
         self._listing_works = False
         configured = Security()
         options["security"] = options.get("security") or (
             configured if configured.require_encryption else None
         )
+        if folder := setting(options, file.kind, "shared_temp_directory"):
+            # dask-jobqueue leaves this to the job's shell, but the certificates' paths are quoted.
+            options["shared_temp_directory"] = os.path.expanduser(os.path.expandvars(folder))
         options["processes"] = self.job_processes
         options["scheduler_options"] = {
             "dashboard": False,
@@ -129,9 +135,12 @@ class BatchCluster(core.JobQueueCluster):
         now = time.monotonic()
         workers = self.scheduler.workers.values()
         working = {_job_key(each) if self.job_processes > 1 else each.name for each in workers}
+        if working != self._working:
+            # A job that ends frees a place in the queue, and one that joins shows that jobs work.
+            self._working, self._setbacks, self._next_retry = working, 0, 0.0
+        if working:
+            self._failures = 0
         for name in working & set(self.workers):
-            if self.workers[name].last_seen is None:
-                self._failures, self._next_retry = 0, 0.0
             self.workers[name].last_seen = now
         absent = {name: job for name, job in self.workers.items() if name not in working}
         if not absent or now < self._next_retry:
@@ -158,18 +167,24 @@ class BatchCluster(core.JobQueueCluster):
         self.scale(jobs=size)
 
     def _report(self, lost: list[QueueJob]) -> None:
-        failed = [job for job in lost if job.last_seen is None]
-        if not failed:
-            log.info("Replacing ended jobs: %s.", ", ".join(job.job_id for job in lost))
+        if ended := [job.job_id for job in lost if job.last_seen is not None]:
+            log.info("Replacing ended jobs: %s.", ", ".join(ended))
+        unseen = [job for job in lost if job.last_seen is None]
+        if not unseen:
             return
-        job = failed[0]
-        self._cause = job.refusal or (
-            f"Job {job.job_id} ended before its worker joined: "
-            f"read its log in {job.log_directory or os.getcwd()}."
-        )
-        log.warning("%s Submitting another.", self._cause.rstrip(".") + ".")
-        self._failures += 1
-        self._next_retry = time.monotonic() + min(_CHECK_SECONDS * 2**self._failures, 300)
+        self._setbacks += 1
+        self._next_retry = time.monotonic() + _CHECK_SECONDS * 2 ** min(self._setbacks, 7)
+        # A refusal is no failure: the queue took the first jobs, and may limit their number.
+        for refusal in {job.refusal for job in unseen if job.refusal} - self._refusals:
+            self._refusals.add(refusal)
+            log.warning("%s. Trying again from time to time.", refusal.rstrip("."))
+        if job := next((job for job in unseen if not job.refusal), None):
+            self._cause = (
+                f"Job {job.job_id} ended before its worker joined: "
+                f"read its log in {job.log_directory or os.getcwd()}."
+            )
+            log.warning("%s Submitting another.", self._cause)
+            self._failures += not self._working
 
 
 @contextmanager

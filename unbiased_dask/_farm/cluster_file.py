@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import difflib
 import inspect
 import os
 import re
 import shlex
+import shutil
 import sys
 import tomllib
 from asyncio import wait_for
@@ -21,6 +21,7 @@ from distributed import Scheduler, Status
 
 from unbiased_dask._errors import InputError
 from unbiased_dask._farm import local
+from unbiased_dask._problem.refusals import suggest
 
 try:
     # Importing dask-jobqueue sets a handler that turns Ctrl-C into a silent exit with status 0,
@@ -49,10 +50,11 @@ _TYPES: dict[str, Any] = {
     **dict.fromkeys(("memory", "job_mem", "walltime", "death_timeout"), str | int),
     **dict.fromkeys(_LISTS, list),
     "scheduler_options": dict,
+    "python": str | list,
 }
 # Values on the worker's command line can be quoted. Values in directives cannot, since each queue
 # has its own rules, so they must be single words.
-_QUOTED = {"python", "worker_command", "local_directory", "interface", "protocol", "death_timeout"}
+_QUOTED = {"worker_command", "local_directory", "interface", "protocol", "death_timeout"}
 _WORDS = {"queue", "account", "project", "job_name", "log_directory", "resource_spec", "job_mem"}
 
 
@@ -80,7 +82,7 @@ def read_cluster_file(path: str | os.PathLike[str]) -> ClusterFile:
         if [type(size) for size in sizes] != [int, int] or not 1 <= sizes[0] <= sizes[1]:
             raise ValueError("jobs must be a whole number from 1 up, or [fewest, most]")
         _check_options(kind, options)
-        for key in {"log_directory", "local_directory", "python"} & set(options):
+        for key in {"log_directory", "local_directory"} & set(options):
             options[key] = os.path.expanduser(options[key])
         file = ClusterFile(kind, sizes[0], sizes[1], options)
         # Without its log folder, which a job makes as soon as it is built.
@@ -91,7 +93,8 @@ def read_cluster_file(path: str | os.PathLike[str]) -> ClusterFile:
     except OSError as error:
         raise InputError(f"Cannot read the cluster file {path}: {error.strerror}.") from error
     except ValueError as error:
-        raise InputError(f"In the cluster file {path}: {error}.") from error
+        stop = "" if str(error).endswith((".", "?")) else "."
+        raise InputError(f"In the cluster file {path}: {error}{stop}") from error
     return file
 
 
@@ -107,9 +110,9 @@ def _check_options(kind: str, options: dict[str, Any]) -> None:
             raise ValueError(f"{key} must be {names.get(expected, 'text in quotes')}")
         if type(value) is int and value < 1:
             raise ValueError(f"{key} must be at least 1")
-        if key in _LISTS and not all(isinstance(item, str) for item in value):
+        texts = value if isinstance(value, list) else [str(value)]
+        if not all(isinstance(text, str) for text in texts):
             raise ValueError(f"each item of {key} must be text in quotes")
-        texts = value if key in _LISTS else [str(value)]
         if key != "job_script_prologue" and not all(text.isprintable() for text in texts):
             raise ValueError(f"{key} must not hold a line break or a control character")
         if key in _WORDS and not re.fullmatch(r"[\w@%+=:,./*~\[\]-]+", str(value)):
@@ -133,8 +136,7 @@ def _keywords(cls: type) -> set[str]:
 def _check_names(table: dict[str, Any], known: Collection[str]) -> None:
     for key in table:
         if key not in known:
-            nearest = difflib.get_close_matches(key, sorted(known), n=1, cutoff=0)[0]
-            raise ValueError(f"{key!r} is not a key here; the nearest is {nearest!r}")
+            raise ValueError(f"{key!r} is not a key here; {suggest(key, sorted(known))}")
 
 
 def setting(options: dict[str, Any], kind: str, key: str) -> Any:
@@ -159,6 +161,20 @@ def walltime_seconds(kind: str, walltime: str | int | None) -> int:
     return 86400 * int(match[1] or 0) + sum(n * 60**i for i, n in enumerate(reversed(fields)))
 
 
+def _python_command(python: str | list[str]) -> list[str]:
+    """The words that start a worker's Python, from a path, a command line or a list of words."""
+    if isinstance(python, str):
+        first = os.path.expanduser(python.strip().partition(" ")[0])
+        # A path may hold spaces, and need not exist on the driver's machine.
+        starts_with_program = "/" not in first or shutil.which(first) is not None
+        is_path = os.path.exists(os.path.expanduser(python)) or not starts_with_program
+        try:
+            python = [python] if is_path else shlex.split(python)
+        except ValueError:
+            raise ValueError("python has an open quote; give it as a list of words") from None
+    return [os.path.expanduser(word) for word in python]
+
+
 class QueueJob(core.Job):
     """What every kind of job gains: quoting, retirement, and a record of how it fared."""
 
@@ -178,7 +194,8 @@ class QueueJob(core.Job):
                     arguments += ["--tls-" + key.replace("_", "-"), os.path.abspath(file)]
         # The user's arguments come last, and so overrule these.
         arguments += setting(options, kind, "worker_extra_args") or []
-        options["python"] = setting(options, kind, "python") or sys.executable
+        python = setting(options, kind, "python") or [sys.executable]
+        options["python"] = shlex.join(_python_command(python))
         options.update({k: shlex.quote(str(v)) for k, v in options.items() if k in _QUOTED and v})
         options["worker_extra_args"] = [shlex.quote(str(argument)) for argument in arguments]
         super().__init__(shlex.quote(scheduler), **options)
