@@ -1,12 +1,15 @@
 import asyncio
 import copy
+import gc
 import json
 import logging
 import os
+import re
 import socket
 import sys
 import threading
 from pathlib import Path
+from unittest import mock
 
 import dask
 import psutil
@@ -16,6 +19,7 @@ from distributed import Client
 from tests.farm import processes
 from unbiased_dask._errors import InputError, RunError
 from unbiased_dask._farm.clusters import ClusterOptions, connect
+from unbiased_dask._farm.dashboard import remote_dashboard
 from unbiased_dask._farm.local import local_cluster
 
 
@@ -110,6 +114,27 @@ def test_a_scheduler_outlives_the_connection(plain):
     assert compute(scheduler_file=plain.file) == 32
 
 
+def test_a_scheduler_without_a_dashboard_has_no_link(plain):
+    with connect(ClusterOptions(scheduler=plain.address), processes=False) as connection:
+        assert connection.dashboard is None
+
+
+@pytest.mark.parametrize("remote", [False, True])
+def test_a_failure_that_dask_never_awaits_stays_off_the_terminal(plain, caplog, remote):
+    async def abandon():
+        future = asyncio.get_running_loop().create_future()
+        future.set_exception(OSError("stream is closed"))
+        return [future]
+
+    caplog.set_level(logging.DEBUG, "unbiased_dask")
+    options = ClusterOptions(scheduler=plain.address) if remote else ClusterOptions(workers=1)
+    with connect(options, processes=False) as connection:
+        abandoned = connection.start(abandon()).result()
+    abandoned.clear()
+    gc.collect()
+    assert {r.levelno for r in caplog.records if "never retrieved" in r.message} == {logging.DEBUG}
+
+
 def test_leaving_after_the_scheduler_died_raises_nothing():
     with (
         processes.scheduler() as scheduler,
@@ -190,15 +215,30 @@ def test_a_missing_certificate_file_is_reported(secure, tmp_path):
         compute(scheduler=secure.address)
 
 
-def test_the_operators_script_serves_tls_on_loopback_and_stops_cleanly(tmp_path):
+def test_the_operators_script_serves_tls_on_loopback_keeps_a_worker_and_stops_cleanly(tmp_path):
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     env = {"PATH": path, "LISTEN": "", "PORT": "0", "THREADS": "1"}
     with processes.process([processes.CLUSTER_FOLDER / "start-tls", tmp_path], env) as script:
         script.wait_for_log("Registered to")
         assert processes.listening_hosts(script.pid) == {"127.0.0.1"}
         assert (tmp_path / "client.key").stat().st_mode & 0o077 == 0
-        with dask.config.set(processes.Certificates(tmp_path).config):
-            assert compute(scheduler_file=tmp_path / "scheduler.json") == 32
+
+        async def drop_the_worker(dask_scheduler):  # as it does when their link is down
+            (address,) = dask_scheduler.workers
+            await dask_scheduler.remove_worker(address, stimulus_id="test")
+
+        options = ClusterOptions(scheduler_file=tmp_path / "scheduler.json")
+        with (
+            dask.config.set(processes.Certificates(tmp_path).config),
+            connect(options, processes=False) as connection,
+        ):
+            client = connection.client
+            first = client.submit(os.getpid, pure=False).result(60)
+            client.run_on_scheduler(drop_the_worker)
+            assert client.submit(os.getpid, pure=False).result(60) != first
+            assert connection.dashboard.endswith("/status")
+            with mock.patch("socket.gethostname", return_value="a laptop"):
+                assert re.search(r"ssh -L (\d+):127.0.0.1:\1 \S+$", remote_dashboard(client))
         children = psutil.Process(script.pid).children(recursive=True)
         script.popen.terminate()
         assert processes.wait_until(lambda: not any(map(processes.is_alive, children)))

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import signal
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -25,7 +26,8 @@ def scheduler():
         yield scheduler
 
 
-def test_one_worker_is_killed_and_then_all(scheduler, store):
+def test_one_worker_is_killed_and_then_all(scheduler, store, caplog):
+    caplog.set_level(logging.INFO, "unbiased_dask")
     options = runs.to_tolerance()
     with ExitStack() as stack:
         first, second = (stack.enter_context(processes.worker(scheduler)) for _ in range(2))
@@ -39,6 +41,7 @@ def test_one_worker_is_killed_and_then_all(scheduler, store):
                 "nile", store=store, scheduler=scheduler.address, samples_per_task=20, **options
             )
     assert values(store) == undisturbed(**options)
+    assert re.search(r"(?s)worker at tcp://127\S+ left.* joined; threads now: 1", caplog.text)
 
 
 def test_no_workers(scheduler, store):
@@ -48,6 +51,13 @@ def test_no_workers(scheduler, store):
     assert "no workers for 0.5 s" in result.stderr and "--timeout" in result.stderr
     ud.resume(store, workers=2)
     assert values(store) == undisturbed(**SAMPLES)
+
+
+def test_an_unexpected_error_is_not_taken_for_a_lost_scheduler():
+    with runs.threads() as client:
+        client.cluster.scheduler.handlers["identity"] = lambda: {}
+        with pytest.raises(ud.RunError, match=r"asking the scheduler.*TypeError.*n_workers"):
+            ud.estimate("nile", client=client, **SAMPLES)
 
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGTERM, signal.SIGSTOP])

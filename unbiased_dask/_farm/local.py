@@ -20,6 +20,7 @@ from distributed.comm import inproc
 from tornado.httputil import HTTPServerRequest
 
 from unbiased_dask._errors import RunError
+from unbiased_dask._farm.quiet import quiet_loop
 
 C = TypeVar("C", bound=SpecCluster)
 
@@ -86,6 +87,7 @@ def running(start: Callable[[], C]) -> Iterator[C]:
                 cluster = start()
         except (ImportError, OSError, RuntimeError, TypeError, ValueError) as error:
             raise RunError(f"The cluster did not start: {error.__cause__ or error}") from error
+        quiet_loop(cluster.loop)
         cluster.scheduler.http_application.add_application(_DashboardLoader(cluster.scheduler))
         return cluster
 

@@ -12,10 +12,12 @@ from unbiased_dask._errors import RunError
 from unbiased_dask._farm import portable
 from unbiased_dask._farm.clusters import Connection
 from unbiased_dask._farm.version import version
+from unbiased_dask._problem.refusals import describe
 
 _log = logging.getLogger("unbiased_dask")
 POLL_SECONDS = 0.2
 _SURVEY_SECONDS = 1.0
+_SURVEY_RATE = 200  # workers a second: a survey describes each one, so large ones are rarer
 _PROBE_SECONDS = 3.0
 _SILENCE_SECONDS = 10.0  # that a busy scheduler is allowed, however short the user's timeout
 _STALL_SECONDS = 30.0
@@ -29,8 +31,17 @@ def wrong_version(address: str, found: str | None) -> RunError:
     )
 
 
-def lost_scheduler() -> RunError:
-    return RunError("the scheduler has gone or stopped answering; start it again, and resume")
+def lost_scheduler(error: BaseException | None = None) -> RunError:
+    said = "" if error is None else f" ({describe(error)})"
+    return RunError(
+        f"the scheduler has gone or stopped answering{said}; start it again, and resume"
+    )
+
+
+def _workers_named(addresses: set[str]) -> str:
+    first = min(addresses)
+    others = f" and {len(addresses) - 1} more" if len(addresses) > 1 else ""
+    return f"The worker at {first}{others}"
 
 
 @dataclass
@@ -53,6 +64,8 @@ class Membership:
         self._heard: dict[str, tuple[float, float]] = {}  # each worker's last heartbeat, and when
         self._looked = time.monotonic()
         self._clock = self._answered = self._due = 0.0
+        self._answers = 0
+        self._failure: BaseException | None = None  # of the last survey
         self._alone_since: float | None = None
         self.silent = False  # whether the scheduler's answer is overdue
         self.threads = 0
@@ -69,9 +82,16 @@ class Membership:
             raise lost_scheduler()
         if self._survey is not None and self._survey.done():
             survey, self._survey = self._survey, None
-            self._due = self._clock + (_SURVEY_SECONDS if self.threads else 0.0)
-            if not survey.cancelled() and survey.exception() is None:
+            self._failure = OSError("cancelled") if survey.cancelled() else survey.exception()
+            if self._failure is None:
                 self._take(survey.result())
+            elif not isinstance(self._failure, OSError):  # which is how Dask reports a broken link
+                raise RunError(
+                    f"asking the scheduler for its workers raised {describe(self._failure)}; "
+                    "check that it has the same version of distributed as this driver"
+                ) from self._failure
+            pause = min(max(_SURVEY_SECONDS, len(self._heard) / _SURVEY_RATE), _SILENCE_SECONDS / 4)
+            self._due = self._clock + (pause if self.threads else 0.0)
         elif self._survey is None and self._clock >= self._due:
             self._survey = self._connection.start(self._ask(set(self._heard)))
         self._mind_silence()
@@ -83,10 +103,10 @@ class Membership:
 
     def settle(self) -> None:
         """Wait for the scheduler's next answer."""
-        before, self._due = self._answered, 0.0
+        before, self._due = self._answers, 0.0
         while True:
             self.refresh()
-            if self._answered != before:
+            if self._answers != before:
                 return
             if self._survey is None:
                 time.sleep(POLL_SECONDS)
@@ -95,6 +115,8 @@ class Membership:
 
     async def _ask(self, known: set[str]) -> _Survey:
         scheduler: Any = self._client.scheduler
+        if scheduler is None:
+            raise OSError("the client is reconnecting")
         identity = await scheduler.identity(n_workers=-1)
         survey = _Survey(identity["id"], identity["workers"])
         if unchecked := [a for a in survey.workers if a not in self._machine_memory]:
@@ -114,6 +136,7 @@ class Membership:
         if survey.scheduler_id != self._scheduler_id:
             raise lost_scheduler()
         self._answered, self.silent = self._clock, False
+        self._answers += 1
         self.interrupted += survey.interrupted
         for address, (theirs, memory) in survey.probes.items():
             if theirs != version():
@@ -123,6 +146,8 @@ class Membership:
         self.threads = sum(worker["nthreads"] for worker in workers.values())
         limits = (w["memory_limit"] or self._machine_memory.get(a) for a, w in workers.items())
         self.memory = min(filter(None, limits), default=self.memory)
+        if self._answers > 1:
+            self._announce(set(self._heard), set(workers))
         self._heard = {address: self._hear(address, worker) for address, worker in workers.items()}
         if workers:
             self._alone_since = None
@@ -131,6 +156,11 @@ class Membership:
         if self._alone_since is None:
             self._alone_since = self._clock
             _log.info(f"Waiting up to {self._wait_seconds:g} s for a worker")
+
+    def _announce(self, before: set[str], now: set[str]) -> None:
+        for addresses, change in ((before - now, "left"), (now - before, "joined")):
+            if addresses:
+                _log.info(f"{_workers_named(addresses)} {change}; threads now: {self.threads}")
 
     def _hear(self, address: str, worker: dict[str, Any]) -> tuple[float, float]:
         """Report, once, a worker that has stalled. Only its scheduler can give up on it."""
@@ -151,7 +181,7 @@ class Membership:
         silence, limit = self._clock - self._answered, max(self._wait_seconds, _SILENCE_SECONDS)
         if silence > limit:
             self.silent = True
-            raise lost_scheduler()
+            raise lost_scheduler(self._failure)
         if silence > _SILENCE_SECONDS / 2 and not self.silent:
             self.silent = True
             _log.warning(f"The scheduler does not answer; waiting up to {limit:g} s")

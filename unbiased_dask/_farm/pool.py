@@ -33,6 +33,7 @@ _SHIPPING_TRIES = 3
 _TIDYING_SECONDS = 5.0
 _MANY_RESTARTS = 3
 _MOST_NAMED = 8
+_BURST = 32  # tasks by which the number in flight may grow between two looks at the results
 
 T = TypeVar("T", bound=Task)
 
@@ -119,25 +120,27 @@ class Pool:
             self.workers.settle()
 
     def run(self, next_task: Callable[[], T | None]) -> Iterator[list[tuple[T, Any]]]:
-        """Yields the tasks that have finished with their results, several times a second.
+        """Yields the tasks that have finished, if any, with their results, several times a second.
 
         It ends when `next_task` gives None and all have finished. A failed task runs again alone,
         because a dying worker takes innocent tasks with it, and is split until one sample is left.
         """
         suspects: deque[tuple[T, int]] = deque()
-        alone = False
+        alone, flying = False, 0
         while True:
+            # Filling a large cluster takes seconds, and its first results should size later tasks.
+            most = min(self._most_in_flight(), flying + _BURST)
             if not self._flying:
                 alone = bool(suspects)
                 if alone:
                     self._submit(*suspects.popleft())
-            while not (alone or suspects) and len(self._flying) < self._most_in_flight():
+            while not (alone or suspects) and len(self._flying) < most:
                 if (task := next_task()) is None:
                     break
                 self._submit(task, 0)
-            if not self._flying:
+            if not (flying := len(self._flying)):
                 return
-            landed = self._wait()
+            landed = self._wait(0.0 if flying == most < self._most_in_flight() else POLL_SECONDS)
             yield [(flight.task, result) for flight, ending, result in landed if ending == "done"]
             for flight, ending, details in landed:
                 if ending != "done":
@@ -176,11 +179,11 @@ class Pool:
             ending, details = "lost", f"{type(error).__name__}: {error}"
         self._landed.put((future.key, ending, details))
 
-    def _wait(self) -> list[tuple[_Flight, str, Any]]:
+    def _wait(self, seconds: float) -> list[tuple[_Flight, str, Any]]:
         landed: list[tuple[_Flight, str, Any]] = []
         with suppress(queue.Empty):
             while True:
-                key, ending, details = self._landed.get(block=not landed, timeout=POLL_SECONDS)
+                key, ending, details = self._landed.get(block=not landed, timeout=seconds)
                 flight = self._flying.pop(key)
                 flight.future.release()
                 landed.append((flight, ending, details))

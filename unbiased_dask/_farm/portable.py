@@ -58,7 +58,17 @@ def _define() -> tuple[Any, ...]:
         living = tuple(f"{PREFIX}/{client}/" for client in dask_scheduler.clients)
         return [name for name in ours if not name.startswith(living)]
 
-    return probe, attempt, Parcel, orphans
+    def dashboard(dask_scheduler: Any) -> tuple[str, str, int] | None:
+        """The scheduler's machine, and the host and port of its dashboard, if it serves one."""
+        import socket
+
+        mounted = dask_scheduler.http_application.applications
+        if not any("Bokeh" in type(application).__name__ for application in mounted):
+            return None
+        server = dask_scheduler.http_server
+        return socket.gethostname(), server.address, server.port
+
+    return probe, attempt, Parcel, orphans, dashboard
 
 
-probe, attempt, Parcel, orphans = _define()
+probe, attempt, Parcel, orphans, dashboard = _define()

@@ -4,9 +4,9 @@ import hashlib
 from functools import cache
 from pathlib import Path
 
-import unbiased_dask
+from unbiased_dask._version import __version__
 
-_DECISIVE = ("_filters/*.py", "_estimators/*.py", "_farm/worker.py")
+_DECISIVE = ("_filters/**/*.py", "_estimators/**/*.py", "_farm/worker.py")
 
 
 @cache
@@ -20,4 +20,4 @@ def _source_hash() -> str:
 
 def version() -> str:
     """The release, and a hash of the code that decides a sample's value."""
-    return f"{unbiased_dask.__version__}+{_source_hash()}"
+    return f"{__version__}+{_source_hash()}"
