@@ -16,6 +16,8 @@ from typing import Any
 import psutil
 import yaml
 
+from tests.farm.forking import Forked
+
 CLUSTER_FOLDER = Path(__file__).resolve().parents[2] / "cluster"
 _ON_LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
@@ -25,7 +27,7 @@ def wait_until(condition: Callable[[], Any], seconds: float = 60) -> Any:
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         assert time.monotonic() < deadline, f"still false after {seconds} s"
-        time.sleep(0.05)
+        time.sleep(0.02)
     return value
 
 
@@ -80,7 +82,7 @@ def make_certificates(folder: Path) -> Certificates:
 
 @dataclass(frozen=True)
 class Process:
-    popen: subprocess.Popen
+    popen: subprocess.Popen | Forked
     log: Path
 
     @property
@@ -114,14 +116,16 @@ def process(command: Sequence[Any], env: Mapping[str, str] | None = None) -> Ite
     """Run a command in a process group of its own, with its output in `.log`, until exit."""
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         log = Path(folder) / "log"
+        env = {**os.environ, "DASK_TEMPORARY_DIRECTORY": folder, **(env or {})}
+        # A fork has already imported the package, so it cannot be given another.
+        forks = command[1:3] == ["-m", "dask"] and env.get("PYTHONPATH") == os.getenv("PYTHONPATH")
         with log.open("wb") as file:
-            popen = subprocess.Popen(
-                command,
-                stdout=file,
-                stderr=file,
-                env={**os.environ, "DASK_TEMPORARY_DIRECTORY": folder, **(env or {})},
-                start_new_session=True,
-            )
+            if forks:
+                popen = Forked("dask", command[3:], env, str(log))
+            else:
+                popen = subprocess.Popen(
+                    command, stdout=file, stderr=file, env=env, start_new_session=True
+                )
         started = Process(popen, log)
         try:
             yield started

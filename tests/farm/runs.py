@@ -117,6 +117,7 @@ kind = "samples"
 
 _MODEL = """
 import os
+import threading
 import time
 from pathlib import Path
 

@@ -52,7 +52,7 @@ def test_a_sample_that_always_raises(trap, store, client, harmless, action, caus
     assert values(store) == values(harmless)
 
 
-def test_a_sample_that_always_kills_its_worker(trap, store, client, harmless):
+def test_a_sample_that_always_kills_its_worker(trap, store, client, harmless, forked_workers):
     trap.set("kill")
     result = runs.command("run", trap.problem, "--store", store, "--workers=1", *runs.flags(PAPER))
     assert result.exit_code == 1 and "killed its worker" in result.stderr
@@ -89,14 +89,15 @@ def test_every_sample_that_the_last_worker_held_is_named(trap, store, harmless):
     assert set(slow) <= set(map(int, re.findall(r"sample (\d+)", str(caught.value))))
 
 
-def test_a_pilot_sample_that_always_raises(trap, store, client):
+def test_a_pilot_sample_that_always_raises(tmp_path, store, client):
+    trap = runs.Trap(tmp_path, "threading.current_thread() is not threading.main_thread()")
     trap.set("raise")
     with pytest.raises(ud.RunError, match=r"pilot sample \d+ \(level .*raised Odd"):
         ud.estimate(trap.problem, store=store, client=client, seed=1)
 
 
 @pytest.mark.parametrize("action", ["raise once", "kill once"])
-def test_a_passing_failure_changes_nothing(trap, store, client, harmless, action):
+def test_a_passing_failure_changes_nothing(trap, store, client, harmless, forked_workers, action):
     trap.set(action)
     cluster = {"workers": 1} if action == "kill once" else {"client": client}
     assert ud.estimate(trap.problem, store=store, **PAPER, **cluster).complete
@@ -104,7 +105,7 @@ def test_a_passing_failure_changes_nothing(trap, store, client, harmless, action
     assert values(store) == values(harmless)
 
 
-def test_a_diverged_sample_leaves_no_estimate(trap, store, harmless):
+def test_a_diverged_sample_leaves_no_estimate(trap, store, harmless, forked_workers):
     trap.set("diverge")
     run = ["run", trap.problem, "--store", store, "--workers=1", *runs.flags(PAPER)]
     drift = trap.problem.with_name("model.py:drift")

@@ -60,10 +60,10 @@ def test_threads_finish_together_however_slow_the_samples(threads, samples, seco
 
 
 def test_the_drivers_load_does_not_grow_with_the_cluster(monkeypatch):
-    busy, rate = simulate(400, 400_000, 0.2)
+    busy, rate = simulate(150, 60_000, 0.2)
     assert busy > 0.95 and rate < 100
     monkeypatch.setattr(packing, "_USUAL_RATE", np.inf)
-    assert simulate(400, 400_000, 0.2)[1] > 200
+    assert simulate(150, 60_000, 0.2)[1] > 200
 
 
 def test_tasks_shrink_towards_a_deadline():

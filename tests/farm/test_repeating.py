@@ -83,14 +83,14 @@ def test_a_run_to_a_tolerance_ends_alike_after_interruptions(store, client, repe
 def test_an_interrupted_pilot_goes_on_where_it_stopped(store, client):
     measure, jobs = piloting.PilotFarm.measure, []
 
-    def measure_two(farm, job):
-        if len(jobs) == 2:
+    def measure_one(farm, job):
+        if jobs:
             interrupt()
         jobs.append(job)
         return measure(farm, job)
 
     with (
-        mock.patch.object(piloting.PilotFarm, "measure", measure_two),
+        mock.patch.object(piloting.PilotFarm, "measure", measure_one),
         pytest.raises(KeyboardInterrupt),
     ):
         ud.estimate("nile", store=store, client=client, **SAMPLES)

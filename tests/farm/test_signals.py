@@ -12,7 +12,7 @@ import pytest
 
 from tests.farm import processes, runs
 from tests.farm.processes import wait_until
-from tests.farm.runs import COMMAND, PAPER, finished, flags, values
+from tests.farm.runs import COMMAND, PAPER, SAMPLES, finished, flags, values
 from unbiased_dask._farm.interrupts import Interrupts
 from unbiased_dask._store import Reader
 
@@ -45,7 +45,7 @@ def test_ctrl_c_with_compiled_filters(store):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_with_worker_processes(tmp_path, store, harmless, number):
+def test_with_worker_processes(tmp_path, store, harmless, forked_workers, number):
     trap = runs.Trap(tmp_path)
     # A time limit issues samples in order, so some finish before the trap holds the only worker.
     run = [*COMMAND, "run", trap.problem, "--store", store, "--workers=1", *flags(PAPER)]
@@ -59,20 +59,30 @@ def test_with_worker_processes(tmp_path, store, harmless, number):
     assert values(store) == values(harmless)
 
 
-def test_sigterm_during_the_pilot(tmp_path, store, client):
-    options = {"samples": 20, "seed": 1}
-    trap = runs.Trap(tmp_path, "len(x) >= 100 and t * 16 % 1")
-    trap.set("wait")
-    run = [*COMMAND, "run", trap.problem, "--store", store, "--workers=1", *flags(options)]
-    with processes.process(run) as driver:
-        wait_until(trap.sprung)
+PAUSES_IN_THE_PILOT = """
+import time
+from unbiased_dask._cli import main
+from unbiased_dask._farm.piloting import PilotFarm
+
+def measure_and_pause(*arguments, measure=PilotFarm.measure):
+    measure(*arguments)
+    print("paused", flush=True)
+    time.sleep(600)
+
+PilotFarm.measure = measure_and_pause
+main()
+"""
+
+
+def test_sigterm_during_the_pilot(store):
+    run = [sys.executable, "-c", PAUSES_IN_THE_PILOT, "run", "nile", "--store", store]
+    with processes.process([*run, *flags(SAMPLES)]) as driver:
+        driver.wait_for_log("paused")
         resume = stop(driver, signal.SIGTERM)
     parts = Reader.open(store).part_names()
     assert "pilot-0001" in parts and "plan" not in parts
-    trap.clear()
     assert runs.command(*resume).exit_code == 0
-    (tmp_path / "harmless").mkdir()
-    assert values(store) == values(runs.harmless(tmp_path / "harmless", client, **options))
+    assert values(store) == runs.undisturbed(**SAMPLES)
 
 
 def test_a_signal_waits_for_a_save_and_is_never_lost():
