@@ -268,7 +268,7 @@ def test_refusals_by_a_queue_that_allows_one_job_are_no_failures(write, pending,
     (pending.folder / "refused").touch()
     options = ClusterOptions(cluster=write(SHARE + "jobs = [1, 2]" + ON_LOOPBACK))
     with connect(options, processes=False) as connection:
-        caplog.set_level("WARNING")  # Dask has just silenced pytest's handler
+        caplog.handler.setLevel("WARNING")  # Dask has just silenced pytest's handler
         backlog = connection.client.map(abs, range(2 * connection.max_threads))
         wait_until(lambda: len(pending.ids("refused")) > 3)
         connection.check()

@@ -35,6 +35,8 @@ _SETTINGS = {
     "distributed.admin.system-monitor.interval": "2s",
     "distributed.admin.tick.interval": "1s",
     "distributed.scheduler.active-memory-manager.start": False,
+    # A worker holds each thread's next task, so that no thread waits for the scheduler.
+    "distributed.scheduler.worker-saturation": 2.0,
     # A local worker that misses heartbeats is not lost: the laptop slept.
     "distributed.scheduler.worker-ttl": None,
     "distributed.worker.http.routes": [],
