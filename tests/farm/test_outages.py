@@ -121,7 +121,8 @@ def test_a_sample_that_outlives_its_workers_is_reported(
         with processes.worker(scheduler):
             run = thread.submit(ud.estimate, trap.problem, store=store, client=client, **PAPER)
             wait_until(trap.sprung)
-            client.retire_workers(list(client.nthreads()))
+            # Dask declines while the worker holds a result that the driver has not fetched.
+            wait_until(lambda: client.retire_workers(list(client.nthreads())))
             wait_until(lambda: "longer walltime" in caplog.text)
         trap.clear()
         with processes.worker(scheduler):
