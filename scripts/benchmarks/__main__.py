@@ -1,6 +1,6 @@
 """Runs the named parts of the benchmark, or all of them. Use an otherwise idle machine."""
 
-from scripts.benchmarks import commands, kernel
+from scripts.benchmarks import commands, kernel, scale
 from scripts.parts import chosen_parts
 
 PARTS = {
@@ -9,6 +9,7 @@ PARTS = {
     "blocks": kernel.blocks,
     "farm": commands.farm,
     "rates": commands.rates,
+    "scale": scale.scale,
     "growth": commands.growth,
     "reading": commands.reading,
     "start-up": commands.start_up,
