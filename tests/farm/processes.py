@@ -92,7 +92,9 @@ class Process:
     def kill(self) -> None:
         """`kill -9` the process and its descendants, as the loss of their machine would."""
         if self.popen.poll() is None:
-            children = psutil.Process(self.pid).children(recursive=True)
+            children = []
+            with suppress(psutil.NoSuchProcess):  # it may be ending by itself
+                children = psutil.Process(self.pid).children(recursive=True)
             self.popen.kill()
             for child in children:
                 with suppress(psutil.NoSuchProcess):
