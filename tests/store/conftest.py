@@ -5,13 +5,19 @@ import subprocess
 import pytest
 
 from tests.store.support import SMALL_CHUNKS
-from unbiased_dask._store import layout
+from unbiased_dask._store import layout, remote
 
 
 @pytest.fixture
 def small_chunks(monkeypatch):
     for name, value in SMALL_CHUNKS.items():
         monkeypatch.setattr(layout, name, value)
+
+
+@pytest.fixture
+def short_pauses(monkeypatch):
+    monkeypatch.setattr(remote, "FIRST_PAUSE_SECONDS", 0.001)
+    monkeypatch.setattr(remote, "PATIENCE_SECONDS", 60.0)
 
 
 @pytest.fixture

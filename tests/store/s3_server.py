@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import socket
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,7 +13,12 @@ from moto.moto_server.werkzeug_app import create_backend_app
 from werkzeug.serving import WSGIRequestHandler, make_server
 
 BUCKET = "runs"
-_FAILURE = b"<Error><Code>InternalError</Code><Message>The server is broken</Message></Error>"
+# Faults. One that is CUT is carried out, and loses half of its reply, or all of an empty one.
+BROKEN = (500, "InternalError", "The server is broken")
+THROTTLED = (503, "SlowDown", "Please reduce your request rate")
+CONFLICT = (409, "ConditionalRequestConflict", "A conflicting operation is in progress")
+DENIED = (403, "AccessDenied", "Access Denied")
+CUT = "cut"
 
 
 class _Quiet(WSGIRequestHandler):
@@ -21,28 +27,47 @@ class _Quiet(WSGIRequestHandler):
 
 
 class S3Server:
-    """Set `failing` to answer every request with status 500. Clear `answering` to hang."""
-
     def __init__(self):
-        self.failing = False
-        self.answering = threading.Event()
-        self.answering.set()
+        self._choose = None
         self._moto = create_backend_app("s3")
         self._one_at_a_time = threading.Lock()
 
     def new_url(self) -> str:
         return f"s3://{BUCKET}/{secrets.token_hex(6)}/run.zarr"
 
+    @contextmanager
+    def failing(self, fault):
+        """Meet requests with `fault`, or with what `fault(method, path)` returns, if anything.
+
+        Yields the list of the requests that were so met.
+        """
+        faults = []
+
+        def choose(*request):
+            if chosen := fault(*request) if callable(fault) else fault:
+                faults.append(request)
+            return chosen
+
+        self._choose = choose
+        try:
+            yield faults
+        finally:
+            self._choose = None
+
     def __call__(self, environ, start_response):
-        hung = not self.answering.is_set()
-        self.answering.wait()
-        if self.failing or hung:
+        choose = self._choose
+        fault = choose and choose(environ["REQUEST_METHOD"], environ["PATH_INFO"])
+        if fault and fault != CUT:
+            status, code, message = fault
             environ["wsgi.input"].read(int(environ.get("CONTENT_LENGTH") or 0))
-            start_response("500 Internal Server Error", [("Content-Type", "application/xml")])
-            return [_FAILURE]
+            start_response(f"{status} {code}", [("Content-Type", "application/xml")])
+            return [f"<Error><Code>{code}</Code><Message>{message}</Message></Error>".encode()]
         # S3 checks a write's condition atomically, and moto's threads do not.
         with self._one_at_a_time:
-            return list(self._moto(environ, start_response))
+            body = b"".join(self._moto(environ, start_response))
+        if fault and not body:
+            environ["werkzeug.socket"].shutdown(socket.SHUT_RDWR)
+        return [body[: len(body) // 2] if fault else body]
 
 
 @contextmanager
@@ -64,6 +89,7 @@ def s3_server() -> Iterator[S3Server]:
         "AWS_DEFAULT_REGION": "us-east-1",
         "AWS_EC2_METADATA_DISABLED": "true",
         "AWS_CONFIG_FILE": os.devnull,
+        "BOTO_CONFIG": os.devnull,
         "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
     }
     try:
@@ -71,7 +97,6 @@ def s3_server() -> Iterator[S3Server]:
             boto3.Session().client("s3").create_bucket(Bucket=BUCKET)
             yield server
     finally:
-        server.answering.set()
         http.shutdown()
         thread.join()
         http.server_close()

@@ -13,6 +13,7 @@ import xarray
 import zarr
 
 import unbiased_dask as ud
+from unbiased_dask._store import FORMAT_VERSION, Writer
 
 STORES = sorted((Path(__file__).parent / "formats").glob("*/*.zarr"))
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -24,10 +25,9 @@ def released(request, tmp_path):
     return store, json.loads(request.param.with_suffix(".json").read_text())
 
 
-def test_todays_format_is_kept(estimate, tmp_path):
-    estimate("nile", method="single-term", samples=2, seed=1, store=tmp_path / "new")
-    version = zarr.open_group(tmp_path / "new", mode="r").attrs["format_version"]
-    assert {path.parent.name for path in STORES} == {str(v + 1) for v in range(version)}
+def test_every_format_is_kept():
+    kept = {(s.parent.name, zarr.open_group(s, mode="r").attrs["format_version"]) for s in STORES}
+    assert kept == {(str(version), version) for version in range(1, FORMAT_VERSION + 1)}
 
 
 def test_it_opens_whole(released):
@@ -41,12 +41,22 @@ def test_it_opens_whole(released):
     np.testing.assert_allclose(xarray.open_zarr(store).value.mean("sample"), then["estimate"])
 
 
+def test_opening_it_to_write_rewrites_nothing(released):
+    store, _ = released
+    before = {path: path.read_bytes() for path in store.rglob("*") if path.is_file()}
+    with Writer.open(store) as writer:
+        assert writer.repairs == []
+    assert {path: path.read_bytes() for path in store.rglob("*") if path.is_file()} == before
+
+
 def test_resuming_computes_the_same_samples(released, client):
     store, then = released
+    format_version = zarr.open_group(store, mode="r").attrs["format_version"]
     before = zarr.open_array(store, path="value", mode="r")[:]
     zarr.open_array(store, path="done", mode="r+")[1:] = False
     phi = (lambda x: x[:, 0] * x[:, 1]) if then["components"] == ["phi1"] else None
     assert ud.resume(store, samples=then["samples"] + 5, phi=phi, client=client).complete
+    assert zarr.open_group(store, mode="r").attrs["format_version"] == format_version
     after = zarr.open_array(store, path="value", mode="r")[:]
     # Another processor may round differently.
     np.testing.assert_allclose(after[:-5], before, rtol=1e-7, atol=1e-9)

@@ -1,10 +1,13 @@
 """Damage is named, never read as a row, and healed."""
 
+import json
 import shutil
 
 import numpy as np
 import pytest
 import xarray
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 
 from tests.store.support import create, finish, read, samples
 from unbiased_dask._store import Damaged, Reader, Writer
@@ -78,6 +81,39 @@ def test_each_metadata_and_coordinate_file(store, harm):
         assert len(finish(store, COUNT, bias_term=True)) == len(named)
         assert (store / key).read_bytes() == intact
     assert contents(store) == original
+
+
+@settings(
+    max_examples=40,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+@given(file=st.integers(0, 10**6), place=st.integers(0, 10**6), new=st.binary(max_size=4))
+def test_any_bytes_anywhere_give_no_wrong_row_and_no_silent_loss(store, file, place, new):
+    every = keys(store, "**/*")
+    path = store / every[file % len(every)]
+    intact = path.read_bytes()
+    place %= len(intact) + 1
+    path.write_bytes(intact[:place] + new + intact[place + 2 :])
+    try:
+        reader = Reader.open(store)
+        reader.metadata_damage()
+        index, damage = read(reader, bias_term=True)
+        assert bool(damage) == (len(index) < COUNT)
+    finally:
+        path.write_bytes(intact)
+
+
+def test_metadata_that_another_zarr_spells_differently_is_not_damage(store):
+    path = store / "cost/zarr.json"
+    document = json.loads(path.read_text())
+    del document["storage_transformers"], document["chunk_key_encoding"]["configuration"]
+    path.write_text(json.dumps(document))
+    assert Reader.open(store).metadata_damage() == []
+    path.write_text(json.dumps(document | {"fill_value": 1}))
+    assert Reader.open(store).metadata_damage() == ["cost/zarr.json is cut short or altered."]
 
 
 @harms
@@ -167,7 +203,7 @@ def test_damage_during_a_run_stops_it(store):
 @pytest.mark.parametrize("location", ["s3"], indirect=True)
 def test_damage_on_s3(store):
     files = files_at(store)
-    files.delete(["done/c/1", "zarr.json"])
+    files.discard(["done/c/1", "zarr.json"])
     files.write([("value/c/0/0", files.read("value/c/0/0")[:-1])])
     index, damage = read(Reader.open(store), bias_term=True)
     assert index == list(range(8, 16))

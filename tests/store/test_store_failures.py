@@ -1,14 +1,19 @@
 """A failed write names its cause, and leaves a store that resumes."""
 
+import errno
+import fcntl
+import itertools
 import os
 import shutil
+from types import SimpleNamespace
 
 import pytest
 
+from tests.farm.processes import wait_until
 from tests.store import support
 from tests.store.support import child, create, finish, read, receive, samples
 from unbiased_dask._errors import InputError, RunError
-from unbiased_dask._store import Reader, Writer, bucket, check_new
+from unbiased_dask._store import Reader, local
 
 pytestmark = pytest.mark.usefixtures("small_chunks")
 
@@ -93,34 +98,49 @@ def test_a_failed_last_flush_does_not_hide_the_first_error(location):
     assert "not saved" in caught.value.__notes__[0]
 
 
-@pytest.mark.parametrize("hanging", [False, True])
-def test_a_failing_s3_server(s3, monkeypatch, hanging):
-    location = s3.new_url()
+def test_a_flush_that_failed_in_the_background_is_reported(location):
     with create(location) as writer:
-        writer.add(samples(range(5)))
-    monkeypatch.setattr(bucket, "ATTEMPTS", 1)
-    monkeypatch.setattr(bucket, "SILENCE_SECONDS", 1.5)
-    writer = Writer.open(location)
-    reason = "(no answer in time|Read timeout)" if hanging else "The server is broken"
-    try:
-        with pytest.raises(RunError, match=f"S3 request failed.*{reason}.*resumed"), writer:
-            writer.add(samples(range(5, 10)))
-            s3.failing = not hanging
-            if hanging:
-                s3.answering.clear()
-        if not hanging:
-            with pytest.raises(RunError, match="Cannot read"):
-                Reader.open(location)
-            with pytest.raises(InputError, match="Cannot create"):
-                check_new(s3.new_url())
-    finally:
-        s3.failing = False
-        s3.answering.set()
-    monkeypatch.setattr(bucket, "SILENCE_SECONDS", 10.0)
-    assert finish(location, 10) == []
+        writer.flush_seconds = 0
+        (location / "value" / "c").touch()
+        writer.add(samples([0]))
+        with pytest.raises(RunError, match="can be resumed"):
+            wait_until(writer.flush_if_due)
+        (location / "value" / "c").unlink()
+    assert read(Reader.open(location)) == ([0], [])
 
 
-def test_a_missing_bucket(s3):
-    for action in (check_new, Reader.open):
-        with pytest.raises(InputError, match=r"bucket .* does not exist"):
-            action("s3://absent/run.zarr")
+def test_macos_is_asked_to_empty_the_drives_cache(location, monkeypatch):
+    synced = set()
+
+    def full_sync(descriptor, command):
+        assert command == 51
+        synced.add(os.fstat(descriptor).st_ino)
+
+    monkeypatch.setattr(local, "sys", SimpleNamespace(platform="darwin"))
+    monkeypatch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
+    monkeypatch.setattr(fcntl, "fcntl", full_sync)
+    with create(location) as writer:
+        synced.clear()
+        writer.add(samples([0]))
+    assert {(location / key).stat().st_ino for key in (".", "zarr.json", "done/c/0")} <= synced
+
+
+def test_what_windows_denies(location, monkeypatch):
+    """It opens no folder, syncs no read-only file, and replaces no file that a reader has open."""
+    real_open, fsync, replace, in_use = os.open, os.fsync, os.replace, itertools.cycle([1, 0])
+
+    def deny(condition):
+        if condition:
+            raise PermissionError(errno.EACCES, "Access is denied")
+
+    def read_only(descriptor):
+        return fcntl.fcntl(descriptor, fcntl.F_GETFL) & os.O_ACCMODE == os.O_RDONLY
+
+    with monkeypatch.context() as patch:
+        patch.setattr(local, "sys", SimpleNamespace(platform="win32"))
+        patch.setattr(os, "open", lambda p, *rest: deny(os.path.isdir(p)) or real_open(p, *rest))
+        patch.setattr(os, "fsync", lambda file: deny(read_only(file)) or fsync(file))
+        patch.setattr(os, "replace", lambda *paths: deny(next(in_use)) or replace(*paths))
+        with create(location) as writer:
+            writer.add(samples([0]))
+    assert read(Reader.open(location)) == ([0], [])

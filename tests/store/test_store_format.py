@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 from tests.store.support import create, finish, read, samples
 from unbiased_dask._errors import InputError
-from unbiased_dask._store import Reader, Writer, check_new
+from unbiased_dask._store import FORMAT_VERSION, Reader, Writer, check_new
 from unbiased_dask._store.rows import check_values
 
 
@@ -115,10 +115,10 @@ def test_xarray_opens_a_store_with_dates_and_no_rows(location):
 def test_a_newer_format_is_refused(location):
     create(location).close()
     root = json.loads((location / "zarr.json").read_text())
-    root["attributes"]["format_version"] = 2
+    root["attributes"]["format_version"] = FORMAT_VERSION + 1
     (location / "zarr.json").write_text(json.dumps(root))
     for opener in (Reader.open, Writer.open):
-        with pytest.raises(InputError, match=r"format version 2.*Upgrade"):
+        with pytest.raises(InputError, match=rf"format version {FORMAT_VERSION + 1}.*Upgrade"):
             opener(location)
 
 
@@ -157,6 +157,7 @@ def test_locations(tmp_path):
 
 def test_s3_without_s3fs_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "s3fs", None)
+    monkeypatch.delitem(sys.modules, "unbiased_dask._store.bucket", raising=False)
     with pytest.raises(InputError, match=r"unbiased-dask\[s3\]"):
         check_new("s3://runs/run.zarr")
 

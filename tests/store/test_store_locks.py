@@ -88,7 +88,7 @@ def test_a_silent_writer_on_another_host_is_replaced(location, monkeypatch):
 
 @leased
 def test_a_heartbeat_keeps_other_hosts_out(location, monkeypatch):
-    monkeypatch.setattr(lease, "LEASE_SECONDS", 5.0)
+    monkeypatch.setattr(lease, "LEASE_SECONDS", 3.0)
     with create(location):
         monkeypatch.setattr(holder, "_pid_space", lambda: "another machine")
         with pytest.raises(InputError, match=f"being written by pid {os.getpid()}"):

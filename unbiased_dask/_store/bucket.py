@@ -1,166 +1,134 @@
-"""A store on S3, through s3fs. Every request ends within a deadline."""
+"""A store on S3, through s3fs: conditional writes for the lock, and a deadline for each request."""
 
-import asyncio
-import concurrent.futures
 import errno
 import functools
-import itertools
 import os
-from collections.abc import Coroutine, Iterable, Sequence
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from email.utils import parsedate_to_datetime
 from typing import Any
 
+import aiohttp
+import botocore.exceptions
+import botocore.parsers
+import botocore.session
+import fsspec.config
+import s3fs
+
 from unbiased_dask._errors import InputError
-from unbiased_dask._store.files import LOCK
-from unbiased_dask._store.holder import Holder
-from unbiased_dask._store.lease import LeasedFiles, LockState
+from unbiased_dask._store.failures import cause
+from unbiased_dask._store.files import LOCK, Lock
+from unbiased_dask._store.lease import LockState
+from unbiased_dask._store.remote import RemoteFiles
 
-ATTEMPTS = 3
 SILENCE_SECONDS = 10.0
-# A server that never accepts an upload trips no socket timeout, so each batch has a deadline.
-_SLOWEST_BYTES_PER_SECOND = 250_000
-_LARGEST_DOWNLOAD = 2**26
-_AT_ONCE = 10
-_LOST_RACE = {"PreconditionFailed", "ConditionalRequestConflict", "NoSuchKey"}
+# A server that never accepts an upload trips no socket timeout, so each request has a deadline.
+_SLOWEST_BYTES_PER_SECOND = 25_000
+_LARGEST_DOWNLOAD = 2**23
+_PASSING_CODES = {"ConditionalRequestConflict", "RequestTimeout", "IncompleteBody", "BadDigest"}
+_PASSING_STATUSES = {408, 429, 500, 502, 503, 504}
+_CUT = (
+    aiohttp.ClientError, botocore.exceptions.HTTPClientError, ConnectionError, TimeoutError,
+    botocore.exceptions.IncompleteReadError, botocore.parsers.ResponseParserError,
+)  # fmt: skip
 
 
-class S3Files(LeasedFiles):
-    def __init__(self, url: str) -> None:
-        self.location = url
-        self._bucket, _, path = url.partition("://")[2].strip("/").partition("/")
-        self._prefix = f"{path}/" if path else ""
-        try:
-            import fsspec.config
-            import s3fs  # noqa: F401
-        except ImportError as error:
-            raise InputError(
-                f"The store {url} needs s3fs. Install the extra `s3`: "
-                "pip install 'unbiased-dask[s3]'."
-            ) from error
+class BucketFiles(RemoteFiles):
+    def _connect(self, url: str) -> tuple[Any, str]:
+        # That is AWS_MAX_ATTEMPTS, or the profile's max_attempts.
+        self.attempts = botocore.session.get_session().get_config_variable("max_attempts")
         variables = sorted(item for item in os.environ.items() if item[0].startswith("AWS_"))
-        settings = (os.getpid(), variables, fsspec.config.conf.get("s3"), ATTEMPTS, SILENCE_SECONDS)
-        self._fs = _file_system(repr(settings))
+        settings = (os.getpid(), variables, fsspec.config.conf.get("s3"), SILENCE_SECONDS)
+        return _file_system(repr(settings)), url.partition("://")[2].strip("/")
 
-    def read_many(self, keys: Sequence[str]) -> list[bytes | None]:
-        return [data for data, _ in self._run([self._get(key) for key in keys], _LARGEST_DOWNLOAD)]
-
-    def write(self, items: Iterable[tuple[str, bytes]], durable: bool = True) -> None:
-        remaining = iter(items)
-        while batch := list(itertools.islice(remaining, _AT_ONCE)):
-            self.guard()
-            size = sum(len(data) for _, data in batch)
-            self._run([self._call("put_object", key, Body=data) for key, data in batch], size)
-
-    def delete(self, keys: Iterable[str]) -> None:
-        remaining = iter(keys)
-        while batch := list(itertools.islice(remaining, _AT_ONCE)):
-            self.guard()
-            self._run([self._call("delete_object", key) for key in batch])
-
-    def keys(self, folder: str) -> list[str]:
-        return self._list(Prefix=f"{self._prefix}{folder}/")
-
-    def names(self) -> set[str]:
-        # Consoles make an empty object with the folder's own name.
-        return {key.rstrip("/") for key in self._list(Prefix=self._prefix, Delimiter="/") if key}
+    def lock(self) -> Lock:
+        with self._request():
+            put = self._fs.s3.meta.service_model.operation_model("PutObject")
+        # s3fs silently drops an argument that botocore does not know.
+        if "IfMatch" not in put.input_shape.members:
+            raise InputError(
+                f"Cannot lock the store {self.name}: this aiobotocore has no conditional writes. "
+                "Upgrade it: pip install --upgrade 'unbiased-dask[s3]'."
+            )
+        return super().lock()
 
     def lock_state(self) -> LockState:
-        [(data, reply)] = self._run([self._get(LOCK)])
-        if data is None:
+        # The version is read first: if the record is newer, a swap fails, as it should.
+        try:
+            head = self._call("head_object", Key=LOCK)
+        except FileNotFoundError:
             return LockState(None, None)
-        now = reply["ResponseMetadata"]["HTTPHeaders"].get("date")
+        now = head["ResponseMetadata"]["HTTPHeaders"].get("date")
         # Both times are rounded to a second.
-        age = (parsedate_to_datetime(now) - reply["LastModified"]).total_seconds() - 1 if now else 0
-        return LockState(Holder.parse(data), reply["ETag"], age)
+        age = (parsedate_to_datetime(now) - head["LastModified"]).total_seconds() - 1 if now else 0
+        return LockState(self._get(LOCK), head["ETag"], age)
 
     def swap_lock(self, version: str | None, record: bytes) -> str | None:
         condition = {"IfNoneMatch": "*"} if version is None else {"IfMatch": version}
-        try:
-            [reply] = self._run([self._call("put_object", LOCK, Body=record, **condition)])
-        except OSError as error:
-            if _code(error) in _LOST_RACE:
-                return None
-            raise
-        return reply["ETag"]
+        with suppress(FileExistsError, FileNotFoundError):
+            return self._call("put_object", Key=LOCK, Body=record, **condition)["ETag"]
+        return None
 
-    def _list(self, **query: str) -> list[str]:
-        keys: list[str] = []
+    def _put(self, key: str, data: bytes) -> object:
+        return self._call("put_object", Key=key, Body=data)
+
+    def _list(self, folder: str) -> list[str]:
+        # s3fs's own listing of an empty folder asks about its parents, which may be forbidden.
+        keys, query = [], {"Prefix": folder} | ({} if folder else {"Delimiter": "/"})
         while True:
-            [page] = self._run([self._call("list_objects_v2", None, **query)])
+            page = self._call("list_objects_v2", **query)
             keys += [entry["Key"] for entry in page.get("Contents", [])]
             keys += [entry["Prefix"] for entry in page.get("CommonPrefixes", [])]
             if not page.get("IsTruncated"):
-                return [key.removeprefix(self._prefix) for key in keys]
+                return [key.removeprefix(self._prefix.partition("/")[2]) for key in keys]
             query["ContinuationToken"] = page["NextContinuationToken"]
 
-    async def _call(self, method: str, key: str | None, **arguments: Any) -> Any:
-        if key is not None:
-            arguments["Key"] = self._prefix + key
-        try:
-            return await self._fs._call_s3(method, Bucket=self._bucket, **arguments)
-        except OSError as error:
-            if _code(error) == "NoSuchBucket":
-                raise InputError(
-                    f"The bucket of the store {self.name} does not exist. "
-                    "Check its name, or create the bucket."
-                ) from error
-            raise
+    def _call(self, method: str, **arguments: Any) -> Any:
+        bucket, _, path = self._prefix.partition("/")
+        arguments |= {name: path + arguments[name] for name in {"Key", "Prefix"} & set(arguments)}
+        with self._request(len(arguments.get("Body", b""))) as limits:
+            return self._fs.call_s3(method, Bucket=bucket, **arguments, **limits)
 
-    async def _get(self, key: str) -> tuple[bytes | None, Any]:
-        # One request: `cat_file` may fetch in ranges, which could mix two versions of a file.
+    @contextmanager
+    def _request(self, size: int = _LARGEST_DOWNLOAD) -> Iterator[dict[str, float]]:
         try:
-            reply = await self._call("get_object", key)
-        except FileNotFoundError:
-            return None, None
-        try:
-            return await reply["Body"].read(), reply
-        finally:
-            reply["Body"].close()
+            yield {"timeout": 2 * SILENCE_SECONDS + size / _SLOWEST_BYTES_PER_SECOND}
+        except Exception as error:
+            raise self._translated(error) from error
 
-    def _run(self, requests: list[Coroutine[Any, Any, Any]], size: int = 0) -> list[Any]:
-        seconds = (ATTEMPTS + 1) * SILENCE_SECONDS + size / _SLOWEST_BYTES_PER_SECOND
-
-        async def together() -> list[Any]:
-            limited = (asyncio.wait_for(request, seconds) for request in requests)
-            return await asyncio.gather(*limited, return_exceptions=True)
-
-        future = asyncio.run_coroutine_threadsafe(together(), self._fs.loop)
-        try:
-            replies = future.result()
-        finally:
-            # After Ctrl-C, a write still in flight could land on top of the last flush.
-            concurrent.futures.wait([future])
-        for reply in replies:
-            if isinstance(reply, InputError) or _code(reply) in _LOST_RACE:
-                raise reply
-            if isinstance(reply, BaseException):
-                # The next store gets a new session, in case the credentials have been renewed.
-                _file_system.cache_clear()
-                number = errno.EACCES if isinstance(reply, PermissionError) else errno.EIO
-                reason = getattr(reply, "strerror", None) or str(reply) or "no answer in time"
-                raise OSError(number, f"the S3 request failed: {reason}") from reply
-        return replies
+    def _translated(self, error: Exception) -> Exception:
+        reply = getattr(error.__cause__, "response", None) or {}
+        code = reply.get("Error", {}).get("Code")
+        status = reply.get("ResponseMetadata", {}).get("HTTPStatusCode")
+        reason = "no answer in time" if isinstance(error, TimeoutError) else cause(error)
+        reason = f"the S3 request failed: {reason}"
+        if code == "NoSuchBucket":
+            return InputError(
+                f"The bucket of the store {self.name} does not exist. "
+                "Check its name, or create the bucket."
+            )
+        if status in (404, 412):
+            return FileNotFoundError(reason) if status == 404 else FileExistsError(reason)
+        if code in _PASSING_CODES or status in _PASSING_STATUSES:
+            return ConnectionError(reason)
+        if isinstance(error, botocore.exceptions.ConnectionError):
+            return ConnectionRefusedError(reason)
+        if status is None and isinstance(error, _CUT):
+            return ConnectionError(reason)
+        # The next store gets a new session, in case the credentials have been renewed.
+        _file_system.cache_clear()
+        return OSError(errno.EACCES if isinstance(error, PermissionError) else errno.EIO, reason)
 
 
 @functools.lru_cache(maxsize=1)
 def _file_system(settings: str) -> Any:
     """fsspec's own cache would keep a session whose `settings` have changed since."""
-    import fsspec.config
-    import s3fs
-
-    limits = {
-        "connect_timeout": SILENCE_SECONDS,
-        "read_timeout": SILENCE_SECONDS,
-        "retries": {"mode": "standard", "total_max_attempts": ATTEMPTS},
-    }
-    limits |= fsspec.config.conf.get("s3", {}).get("config_kwargs", {})
-    file_system = s3fs.S3FileSystem(config_kwargs=limits, skip_instance_cache=True)
-    # botocore already retries, and s3fs would multiply its attempts by five.
-    file_system.retries = 1
-    return file_system
-
-
-def _code(error: object) -> str | None:
-    """S3's name for the failure that s3fs translated into `error`."""
-    response = getattr(getattr(error, "__cause__", None), "response", None)
-    return response.get("Error", {}).get("Code") if isinstance(response, dict) else None
+    # Neither botocore nor s3fs retries: a write must look at the lease before each attempt.
+    limits = {"connect_timeout": SILENCE_SECONDS, "read_timeout": SILENCE_SECONDS}
+    config = limits | {"retries": {"mode": "standard", "total_max_attempts": 1}}
+    config |= fsspec.config.conf.get("s3", {}).get("config_kwargs", {})
+    # A download in several ranges could mix two versions of a file.
+    system = s3fs.S3FileSystem(config_kwargs=config, max_concurrency=1, skip_instance_cache=True)
+    system.retries = 1
+    system.connect()
+    return system

@@ -7,15 +7,11 @@ from unbiased_dask._store.holder import in_use
 from unbiased_dask._store.layout import ARRAY_NAMES
 from unbiased_dask._store.locations import Location, files_at
 from unbiased_dask._store.manifest import CREATING, Manifest, is_unborn, save_manifest, to_json
-from unbiased_dask._store.repair import coordinate_keys
 
 
 def check_new(location: Location | None) -> None:
     """Raise `InputError` if a store cannot be created at `location`. Nothing is written."""
-    refuse_unless_free(files_at(location))
-
-
-def refuse_unless_free(files: Files) -> None:
+    files = files_at(location)
     try:
         names = files.names()
         free = is_unborn(files, names)
@@ -35,10 +31,8 @@ def refuse_unless_free(files: Files) -> None:
         raise InputError(f"Cannot create the store {files.name}: {obstacle}. Choose another place.")
 
 
-def lay_out(
-    files: Files, manifest: Manifest, coordinates: dict[str, bytes], parts: dict[str, bytes]
-) -> None:
-    """Write a store's first commit. The caller holds the lock."""
+def lay_out(files: Files, manifest: Manifest, contents: dict[str, bytes]) -> None:
+    """Write a store's first commit, with its coordinates and parts. The caller holds the lock."""
     # Another writer may have come and gone since the look that was taken without the lock.
     names = files.names()
     if not is_unborn(files, names):
@@ -46,13 +40,11 @@ def lay_out(
     # The marker tells an unfinished creation from a run that has lost its manifest.
     files.write([(CREATING, b"")])
     for folder in names & {RECORDS, *ARRAY_NAMES}:
-        files.delete(key for key in files.keys(folder) if key not in (LOCK, CREATING))
-    contents = {key: to_json(document) for key, document in manifest.member_documents().items()}
-    for column in manifest.layout.coordinates:
-        contents |= dict.fromkeys(coordinate_keys(column), coordinates[column.name])
-    files.write((contents | parts).items())
+        files.discard(key for key in files.keys(folder) if key not in (LOCK, CREATING))
+    documents = {key: to_json(document) for key, document in manifest.member_documents().items()}
+    files.write((documents | contents).items())
     save_manifest(files, manifest)
-    files.delete([CREATING])
+    files.discard([CREATING])
 
 
 def _exists(files: Files, note: str = "") -> InputError:

@@ -13,8 +13,8 @@ class Damaged(RunError):
     """A file of the store is missing, cut short or altered."""
 
 
-def cause(error: OSError) -> str:
-    return (error.strerror or str(error) or type(error).__name__).rstrip(".")
+def cause(error: Exception) -> str:
+    return (getattr(error, "strerror", None) or str(error) or type(error).__name__).rstrip(".")
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """What the store needs from the place that holds its files, and the place in memory."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 
@@ -10,14 +11,12 @@ LOCK = f"{RECORDS}/writer.lock"
 TEMPORARY = f"{RECORDS}/partial-"
 
 
-class Lock(ABC):
-    """The right to write, from its construction until `release`."""
+class Lock:
+    """The right to write, from its construction until `release`. In memory, it takes nothing."""
 
-    @abstractmethod
     def confirm(self) -> None:
         """Raise `RunError` if the lock has passed to another writer."""
 
-    @abstractmethod
     def release(self) -> None:
         """Give the lock up. It never fails."""
 
@@ -25,38 +24,39 @@ class Lock(ABC):
 class Files(ABC):
     """Files by key, such as "value/c/0/0". Every failure is an `OSError`."""
 
-    location: str | None
+    location: str | None = None
+    flush_seconds: float
 
     @property
     def name(self) -> str:
         return self.location or "in memory"
 
     @abstractmethod
-    def read_many(self, keys: Sequence[str]) -> list[bytes | None]:
-        """Whole files, with None for each that is absent."""
-
     def read(self, key: str) -> bytes | None:
-        return self.read_many([key])[0]
+        """The whole file, or None if it is absent."""
+
+    def read_many(self, keys: Sequence[str]) -> list[bytes | None]:
+        return [self.read(key) for key in keys]
 
     @abstractmethod
     def write(self, items: Iterable[tuple[str, bytes]], durable: bool = True) -> None:
         """Replace each file atomically, in any order. `durable` files outlast a power cut."""
 
     @abstractmethod
-    def delete(self, keys: Iterable[str]) -> None:
-        """Remove those of the files that exist."""
+    def discard(self, keys: Iterable[str]) -> None:
+        """Remove files that nothing needs, if they exist and deleting them is permitted."""
 
     @abstractmethod
     def keys(self, folder: str) -> list[str]:
-        """Every file under a top-level folder, at any depth."""
+        """Every file under a folder, at any depth."""
 
     @abstractmethod
     def names(self) -> set[str]:
         """The top-level files and folders."""
 
-    @abstractmethod
     def lock(self) -> Lock:
         """Take the writer's lock, or raise an `InputError` that names its holder."""
+        return Lock()
 
     def holder(self) -> Holder | None:
         """Who last took the lock and has not given it back. That process may be dead."""
@@ -66,28 +66,23 @@ class Files(ABC):
         """Why nothing could be written here, if that shows without trying."""
         return None
 
-
-class _Unshared(Lock):
-    def confirm(self) -> None:
-        """No other writer can reach a store in memory."""
-
-    def release(self) -> None:
-        """Nothing was taken."""
+    def give_up(self) -> None:  # noqa: B027
+        """From now on, a request that fails is not tried again."""
 
 
 class MemoryFiles(Files):
+    flush_seconds = math.inf
+
     def __init__(self) -> None:
-        self.location = None
         self._files: dict[str, bytes] = {}
 
-    def read_many(self, keys: Sequence[str]) -> list[bytes | None]:
-        return [self._files.get(key) for key in keys]
+    def read(self, key: str) -> bytes | None:
+        return self._files.get(key)
 
     def write(self, items: Iterable[tuple[str, bytes]], durable: bool = True) -> None:
-        for key, data in items:
-            self._files[key] = data
+        self._files.update(items)
 
-    def delete(self, keys: Iterable[str]) -> None:
+    def discard(self, keys: Iterable[str]) -> None:
         for key in keys:
             self._files.pop(key, None)
 
@@ -96,6 +91,3 @@ class MemoryFiles(Files):
 
     def names(self) -> set[str]:
         return {key.partition("/")[0] for key in self._files}
-
-    def lock(self) -> Lock:
-        return _Unshared()

@@ -15,8 +15,10 @@ class IndexSet:
     def __len__(self) -> int:
         return sum(count for count, _ in self._blocks.values())
 
-    def knows(self, block: int) -> bool:
-        return block in self._blocks
+    def window(self, start: int, size: int) -> Mask:
+        """Of rows that lie within one block."""
+        block, first = divmod(start, self._rows)
+        return self.mask(block)[first : first + size]
 
     def mask(self, block: int) -> Mask:
         count, bits = self._blocks.get(block, (0, None))
@@ -24,15 +26,12 @@ class IndexSet:
             return np.full(self._rows, count > 0)
         return np.unpackbits(bits, count=self._rows).view(np.bool_)
 
-    def assign(self, block: int, mask: Mask) -> None:
-        count = int(np.count_nonzero(mask))
-        self._blocks[block] = (count, np.packbits(mask) if 0 < count < self._rows else None)
-
     def add(self, ascending: Integers) -> None:
         for block, span in by_chunk(ascending, self._rows):
             mask = self.mask(block)
             mask[ascending[span] - block * self._rows] = True
-            self.assign(block, mask)
+            count = int(np.count_nonzero(mask))
+            self._blocks[block] = (count, np.packbits(mask) if count < self._rows else None)
 
     def contains(self, ascending: Integers) -> Mask:
         found = np.empty(len(ascending), np.bool_)

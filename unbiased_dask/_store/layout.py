@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from unbiased_dask._store.arrays import Column
-from unbiased_dask._store.rows import Columns, widened
+from unbiased_dask._store.files import RECORDS
+from unbiased_dask._store.rows import Rows, widened
 from unbiased_dask._types import Integers
 
 BLOCK_ROWS = 2**16
@@ -36,10 +37,6 @@ class Layout:
     block_rows: int
     value_rows: int
     salt: int
-
-    @property
-    def width(self) -> int:
-        return math.prod(self.value_shape)
 
     @cached_property
     def done(self) -> Column:
@@ -71,9 +68,14 @@ class Layout:
         samples = {column.name: column.metadata(length) for column in self.columns}
         return samples | {column.name: column.metadata(column.rows) for column in self.coordinates}
 
-    def no_rows(self) -> Columns:
+    def no_rows(self) -> Rows:
         empty = {column.name: column.blank(0) for column in self.columns}
-        return widened(empty | {"index": np.empty(0, np.int64)})
+        return Rows(**widened(empty | {"index": np.empty(0, np.int64)}))
+
+
+def coordinate_keys(column: Column) -> tuple[str, str]:
+    """The coordinate's chunk and its spare copy."""
+    return column.key(0), f"{RECORDS}/{column.name}.spare"
 
 
 def new_layout(
@@ -105,7 +107,7 @@ def new_layout(
         # 53 bits survive JSON parsers that read every number as a double.
         salt=secrets.randbits(53),
     )
-    return layout, {axis.name: axis.encode(labels[axis.name]) for axis in layout.coordinates}
+    return layout, {c.name: c.encode(np.array(labels[c.name], object)) for c in layout.coordinates}
 
 
 def by_chunk(index: Integers, rows: int) -> Iterator[tuple[int, slice]]:

@@ -3,32 +3,35 @@
 import errno
 import os
 import secrets
+import sys
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
+from typing import TypeVar
+
+import filelock
 
 from unbiased_dask._errors import InputError
-from unbiased_dask._store.files import LOCK, TEMPORARY, Files, Lock
+from unbiased_dask._store.files import LOCK, RECORDS, TEMPORARY, Files, Lock
 from unbiased_dask._store.holder import Holder, in_use, lock_lost
 
-try:
-    import fcntl
-except ImportError:  # Windows, where a store can still be read, and a run kept in memory or on S3
-    fcntl = None  # type: ignore[assignment]
-
-_NO_FLOCK = "writing to a folder needs a POSIX system, such as Linux, macOS or WSL"
+_T = TypeVar("_T")
 _UNSUPPORTED = {errno.ENOSYS, errno.ENOTSUP, errno.ENOLCK, errno.EINVAL}
 
 
 class LocalFiles(Files):
+    flush_seconds = 1.0
+
     def __init__(self, path: str) -> None:
         self.location = path
         # Absolute, so that the caller may change directory during a run.
         self._root = Path(os.path.expanduser(path)).absolute()
 
-    def read_many(self, keys: Sequence[str]) -> list[bytes | None]:
-        return [_read(self._root / key) for key in keys]
+    def read(self, key: str) -> bytes | None:
+        with suppress(FileNotFoundError, NotADirectoryError):
+            return _unhindered(Path.read_bytes, self._root / key)
+        return None
 
     def write(self, items: Iterable[tuple[str, bytes]], durable: bool = True) -> None:
         staged: list[tuple[Path, Path]] = []
@@ -39,22 +42,22 @@ class LocalFiles(Files):
                 temporary.write_bytes(data)
             # Syncing after all the writes lets the file system commit them together.
             for temporary, _ in staged if durable else ():
-                _sync(temporary)
+                _sync(temporary, os.O_RDWR)
             folders = set()
             for temporary, target in staged:
                 folders |= _make_folder(target.parent)
-                os.replace(temporary, target)
+                _unhindered(os.replace, temporary, target)
         except BaseException:
             for temporary, _ in staged:
                 with suppress(OSError):
                     temporary.unlink()
             raise
-        for folder in folders if durable else ():
-            _sync(folder)
+        _sync_folders(folders if durable else ())
 
-    def delete(self, keys: Iterable[str]) -> None:
+    def discard(self, keys: Iterable[str]) -> None:
         for key in keys:
-            (self._root / key).unlink(missing_ok=True)
+            with suppress(FileNotFoundError, PermissionError):
+                (self._root / key).unlink()
 
     def keys(self, folder: str) -> list[str]:
         return [
@@ -72,18 +75,17 @@ class LocalFiles(Files):
             return {self._root.name} if self._root.exists() else set()
 
     def lock(self) -> Lock:
-        if fcntl is None:
-            raise InputError(f"Cannot write to the store {self.name}: {_NO_FLOCK}.")
-        path = self._root / LOCK
-        for folder in _make_folder(path.parent):
-            # A parent of the store may be writable and yet not readable.
-            with suppress(PermissionError):
-                _sync(folder)
-        return _FileLock(path, self.name)
+        _sync_folders(_make_folder(self._root / RECORDS))
+        return _FileLock(self._root / LOCK, self)
+
+    def holder(self) -> Holder | None:
+        # Windows lets no one else read the locked byte, which is the first.
+        with suppress(FileNotFoundError, NotADirectoryError), open(self._root / LOCK, "rb") as file:
+            file.seek(1)
+            return Holder.parse(b"{" + file.read())
+        return None
 
     def obstacle(self) -> str | None:
-        if fcntl is None:
-            return _NO_FLOCK
         nearest = next(path for path in (self._root, *self._root.parents) if os.path.lexists(path))
         if not nearest.is_dir():
             return f"{nearest} is not a folder"
@@ -92,16 +94,16 @@ class LocalFiles(Files):
         return None
 
 
-def _read(path: Path, retries: int = 3) -> bytes | None:
-    try:
-        return path.read_bytes()
-    except (FileNotFoundError, NotADirectoryError):
-        return None
-    except OSError as error:
-        # NFS reports a file that another machine replaced during the read as stale.
-        if error.errno == errno.ESTALE and retries:
-            return _read(path, retries - 1)
-        raise
+def _unhindered(action: Callable[..., _T], *paths: Path) -> _T:
+    """A reader and a rename can collide: NFS calls the file stale, and Windows denies access."""
+    for _ in range(100):
+        try:
+            return action(*paths)
+        except OSError as error:
+            if error.errno != (errno.EACCES if sys.platform == "win32" else errno.ESTALE):
+                raise
+        time.sleep(0.02)
+    return action(*paths)
 
 
 def _make_folder(folder: Path) -> set[Path]:
@@ -113,9 +115,23 @@ def _make_folder(folder: Path) -> set[Path]:
     return changed | {folder}
 
 
-def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
+def _sync_folders(folders: Iterable[Path]) -> None:
+    for folder in folders:
+        # Windows cannot open a folder, and a parent of the store may not be readable.
+        with suppress(PermissionError):
+            _sync(folder, os.O_RDONLY)
+
+
+def _sync(path: Path, mode: int) -> None:
+    descriptor = os.open(path, mode)
     try:
+        if sys.platform == "darwin":
+            import fcntl
+
+            # fsync leaves the data in the drive's cache there. Some mounts offer nothing more.
+            with suppress(OSError):
+                fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+                return
         os.fsync(descriptor)
     except OSError as error:
         if error.errno not in _UNSUPPORTED:
@@ -125,15 +141,15 @@ def _sync(path: Path) -> None:
 
 
 class _FileLock(Lock):
-    """flock on a file that is never removed: removing it would let two writers lock two files."""
+    """A lock on a file that is never removed: removing it would let two writers lock two files."""
 
-    def __init__(self, path: Path, store: str) -> None:
-        self._path, self._store = path, store
+    def __init__(self, path: Path, files: Files) -> None:
+        self._path, self._store = path, files.name
         self._file = os.fdopen(os.open(path, os.O_RDWR | os.O_CREAT, 0o666), "r+b", buffering=0)
         self._holder = Holder.claim()
         _held.add(self)
         try:
-            self._acquire()
+            self._acquire(files)
             self._file.truncate(0)
             self._file.write(self._holder.record())
             os.fsync(self._file.fileno())
@@ -141,19 +157,12 @@ class _FileLock(Lock):
             self.forget()
             raise
 
-    def _acquire(self) -> None:
-        holder = None
+    def _acquire(self, files: Files) -> None:
         # The winner of a race needs a moment to write its name.
         for _ in range(100):
             try:
-                fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                return
-            except (BlockingIOError, PermissionError):
-                holder = Holder.parse(_read(self._path))
-                if holder is not None and holder.alive() is not False:
-                    break
-                holder = None
-                time.sleep(0.02)
+                if filelock.lock_descriptor(self._file.fileno(), blocking=False):
+                    return
             except OSError as error:
                 if error.errno not in _UNSUPPORTED:
                     raise
@@ -161,7 +170,10 @@ class _FileLock(Lock):
                     f"The file system of {self._store} cannot lock files, so a second writer "
                     "could not be kept out. Put the store elsewhere, or mount it with locks."
                 ) from error
-        raise in_use(self._store, holder)
+            if (holder := files.holder()) is not None and holder.alive() is not False:
+                raise in_use(self._store, holder)
+            time.sleep(0.02)
+        raise in_use(self._store, None)
 
     def confirm(self) -> None:
         with suppress(FileNotFoundError):
@@ -174,7 +186,7 @@ class _FileLock(Lock):
             with suppress(OSError):
                 self._file.truncate(0)
                 # Closing is not enough: a child between fork and exec shares the open file.
-                fcntl.flock(self._file, fcntl.LOCK_UN)
+                filelock.unlock_descriptor(self._file.fileno())
             self.forget()
 
     def forget(self) -> None:

@@ -22,11 +22,15 @@ def files_at(location: Location | None) -> Files:
     if scheme.lower() in ("file", "local"):
         # fsspec would write these files in place, where a kill could tear them.
         return LocalFiles(unquote(rest[9:] if rest.startswith("localhost/") else rest))
-    # Imported late, so that local stores do not pay for asyncio and fsspec.
-    if scheme.lower() in ("s3", "s3a"):
-        from unbiased_dask._store.bucket import S3Files
+    # Imported late, so that local stores do not pay for botocore.
+    if scheme.lower() not in ("s3", "s3a"):
+        from unbiased_dask._store.remote import RemoteFiles
 
-        return S3Files(text)
-    from unbiased_dask._store.remote import FsspecFiles
-
-    return FsspecFiles(text)
+        return RemoteFiles(text)
+    try:
+        from unbiased_dask._store.bucket import BucketFiles
+    except ImportError as error:
+        raise InputError(
+            f"The store {text} needs s3fs. Install the extra `s3`: pip install 'unbiased-dask[s3]'."
+        ) from error
+    return BucketFiles(text)

@@ -2,39 +2,45 @@
 
 import hashlib
 import json
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from unbiased_dask._errors import InputError
+from unbiased_dask._store.arrays import METADATA, group_metadata
 from unbiased_dask._store.failures import Damaged
 from unbiased_dask._store.files import LOCK, RECORDS, TEMPORARY, Files
 from unbiased_dask._store.layout import ARRAY_NAMES, Layout
 
 FORMAT = "unbiased-dask"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
-ROOT = "zarr.json"
+ROOT = METADATA
 SPARE = f"{RECORDS}/manifest.json"
 CREATING = f"{RECORDS}/creating"
-GROUP: dict[str, Any] = {"zarr_format": 3, "node_type": "group", "attributes": {}}
 
 
 @dataclass(frozen=True)
 class Manifest:
-    commit: int
-    length: int
-    blocks: list[list[int]]  # half-open ranges of the blocks whose `done` chunk must exist
     layout: Layout
     coordinates: dict[str, str]  # SHA-256 by name, and the same for the parts
     parts: dict[str, str]
     run: dict[str, Any]
+    format_version: int = FORMAT_VERSION  # a store keeps its own, whichever release resumes it
+    commit: int = 0
+    length: int = 0
+    blocks: list[list[int]] = field(default_factory=list)  # half-open ranges of written blocks
 
     def block_numbers(self) -> list[int]:
         return [number for first, last in self.blocks for number in range(first, last)]
 
+    def blocks_with(self, more: list[int]) -> list[list[int]]:
+        numbers = {*self.block_numbers(), *more}
+        firsts = sorted(number for number in numbers if number - 1 not in numbers)
+        lasts = sorted(number + 1 for number in numbers if number + 1 not in numbers)
+        return [[first, last] for first, last in zip(firsts, lasts, strict=True)]
+
     def attributes(self) -> dict[str, Any]:
-        body = {"format": FORMAT, "format_version": FORMAT_VERSION}
-        body |= vars(self) | {"layout": asdict(self.layout)}
+        body = {"format": FORMAT} | vars(self) | {"layout": asdict(self.layout)}
         return body | {"checksum": _checksum(body)}
 
     def root(self) -> dict[str, Any]:
@@ -44,17 +50,12 @@ class Manifest:
             "must_understand": False,
             "metadata": self.layout.array_metadata(self.length),
         }
-        return GROUP | {"attributes": self.attributes(), "consolidated_metadata": consolidated}
+        ours = {"attributes": self.attributes(), "consolidated_metadata": consolidated}
+        return group_metadata() | ours
 
     def member_documents(self) -> dict[str, dict[str, Any]]:
-        members = self.layout.array_metadata(self.length) | {RECORDS: GROUP}
-        return {f"{name}/zarr.json": document for name, document in members.items()}
-
-
-def as_ranges(numbers: set[int]) -> list[list[int]]:
-    firsts = sorted(number for number in numbers if number - 1 not in numbers)
-    lasts = sorted(number + 1 for number in numbers if number + 1 not in numbers)
-    return [[first, last] for first, last in zip(firsts, lasts, strict=True)]
+        members = self.layout.array_metadata(self.length) | {RECORDS: group_metadata()}
+        return {f"{name}/{METADATA}": document for name, document in members.items()}
 
 
 def digest(data: bytes) -> str:
@@ -114,7 +115,8 @@ def is_unborn(files: Files, names: set[str]) -> bool:
         return False
     records = set(files.keys(RECORDS))
     if CREATING in records:
-        return SPARE not in records
+        # The marker outlives the creation where nothing may be deleted.
+        return SPARE not in records and not files.keys("done/c")
     return names == {RECORDS} and all(key == LOCK or key.startswith(TEMPORARY) for key in records)
 
 
@@ -136,9 +138,8 @@ def _newest(files: Files) -> Manifest | None:
 
 def _verified(attributes: dict[str, Any]) -> Manifest | None:
     try:
-        values = {field.name: attributes[field.name] for field in fields(Manifest)}
-        header = {key: attributes[key] for key in ("format", "format_version")}
-        if attributes["checksum"] != _checksum(header | values):
+        values = {key.name: attributes[key.name] for key in fields(Manifest)}
+        if attributes["checksum"] != _checksum({"format": attributes["format"]} | values):
             return None
         layout = values["layout"] = Layout(**values["layout"])
         # These names become paths, and a repair must not write outside the store.

@@ -39,11 +39,6 @@ def encode_part(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> by
 
 
 def decode_part(data: bytes) -> Part:
-    arrays = {}
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        for name in archive.namelist():
-            if name != _META:
-                with archive.open(name) as member:
-                    array = np.lib.format.read_array(member, allow_pickle=False)
-                arrays[name.removesuffix(".npy")] = array
-        return json.loads(archive.read(_META)), arrays
+    with np.lib.npyio.NpzFile(io.BytesIO(data), allow_pickle=False) as archive:
+        members: dict[str, Any] = dict(archive)
+    return json.loads(members.pop(_META)), members

@@ -5,15 +5,17 @@ import zipfile
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
+from unbiased_dask._store.arrays import fault_of
 from unbiased_dask._store.failures import Damaged, reading
 from unbiased_dask._store.files import Files
 from unbiased_dask._store.index_set import IndexSet
 from unbiased_dask._store.locations import Location, files_at
 from unbiased_dask._store.manifest import Manifest, digest, load_manifest
 from unbiased_dask._store.parts import Part, decode_part, part_key
-from unbiased_dask._store.repair import metadata_faults
 from unbiased_dask._store.rows import Chunk
-from unbiased_dask._store.verify import empty_chunk, read_done, verified_chunks
+from unbiased_dask._store.verify import metadata_faults, read_chunks, verified_chunks
 
 
 class Reader:
@@ -23,6 +25,7 @@ class Reader:
         self._files = files
         self._manifest = manifest
         self._seen = IndexSet(manifest.layout.block_rows)
+        self._seen_up_to = 0
         self.location = files.location
         self.run: dict[str, Any] = copy.deepcopy(manifest.run)
         self.value_shape = tuple(manifest.layout.value_shape)
@@ -55,35 +58,38 @@ class Reader:
                         raise self._damaged(name, f"{key} is not a part") from error
                 latest = load_manifest(self._files)
                 if data is not None or latest.commit <= manifest.commit:
-                    fault = "is missing" if data is None else "is cut short or altered"
-                    raise self._damaged(name, f"{key} {fault}")
+                    raise self._damaged(name, f"{key} {fault_of(data)}")
                 manifest = latest
 
     def chunks(self) -> Iterator[Chunk]:
         """Rows 0..length-1 in order, a few megabytes at a time. Every pass gives the same rows."""
-        layout, start = self._manifest.layout, 0
-        with reading(self._files.name):
+        files, layout, start = self._files, self._manifest.layout, 0
+        with reading(files.name):
             for block in self._manifest.block_numbers():
                 origin = block * layout.block_rows
                 stop = min(origin + layout.block_rows, self.length)
                 if start < origin:
-                    yield empty_chunk(layout, start, origin)
-                done, damage = read_done(self._files, layout, block, self.length)
+                    yield Chunk(start, origin, layout.no_rows(), [])
+                # `done` is written last and a finished row never changes, so whichever versions
+                # of the other chunks are read after it hold every row that it marks.
+                rows = np.arange(origin, stop)
+                found, damage = read_chunks(files, [layout.done], block, rows)
+                rows = rows[:0] if damage else rows[found["done"][: len(rows)]]
                 # A writer may fill holes between two passes.
-                if self._seen.knows(block):
-                    done &= self._seen.mask(block)
-                self._seen.assign(block, done)
-                if damage:
-                    yield empty_chunk(layout, origin, stop, damage)
+                if origin < self._seen_up_to:
+                    rows = rows[self._seen.contains(rows)]
+                self._seen.add(rows)
+                self._seen_up_to = max(self._seen_up_to, stop)
+                if len(rows):
+                    yield from verified_chunks(files, layout, origin, stop, rows)
                 else:
-                    yield from verified_chunks(self._files, layout, block, done, stop)
+                    yield Chunk(origin, stop, layout.no_rows(), damage)
                 start = stop
 
     def metadata_damage(self) -> list[str]:
         """Sentences that name damaged metadata and coordinates. No row depends on those files."""
         with reading(self._files.name):
-            faults = metadata_faults(self._files, self._manifest)
-        return [fault.sentence for fault in faults if not fault.only_behind]
+            return [f.damage for f in metadata_faults(self._files, self._manifest) if f.damage]
 
     def _damaged(self, name: str, fault: str) -> Damaged:
         # Every other part follows from the problem and the seed.

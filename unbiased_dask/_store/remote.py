@@ -1,88 +1,173 @@
-"""A store at any other fsspec URL. fsspec has no conditional write, so the lock is advisory."""
+"""A store at an fsspec URL. fsspec has no conditional write, so the lock is advisory."""
 
+import itertools
+import logging
 import posixpath
+import secrets
+import threading
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from functools import partial
+from typing import Any, TypeVar
 
 import fsspec
 
 from unbiased_dask._errors import InputError
-from unbiased_dask._store.files import LOCK
-from unbiased_dask._store.holder import Holder
-from unbiased_dask._store.lease import LeasedFiles, LockState
+from unbiased_dask._store.failures import cause
+from unbiased_dask._store.files import LOCK, Files, Lock
+from unbiased_dask._store.lease import Lease, LockState
 
+PATIENCE_SECONDS = 600.0
+FIRST_PAUSE_SECONDS = 0.2
 _SETTLE_SECONDS = 0.25
 
+_log = logging.getLogger("unbiased_dask")
+_T = TypeVar("_T")
 
-class FsspecFiles(LeasedFiles):
+
+class RemoteFiles(Files):
+    # Each flush is a score of requests, and a versioned bucket keeps what every one wrote.
+    flush_seconds = 30.0
+    attempts: int | None = None  # of one request; None for as many as the patience allows
+
     def __init__(self, url: str) -> None:
         self.location = url
+        self._lease: Lease | None = None
+        self._given_up = threading.Event()
+        self._reached = self._warned = False
         try:
-            self._fs, root = fsspec.url_to_fs(url)
-        except (ImportError, ValueError, OSError) as error:
+            self._fs, root = self._connect(url)
+        except Exception as error:
             raise InputError(
-                f"Cannot open the store {url}: {str(error).rstrip('.')}. Check the URL."
+                f"Cannot open the store {url}: {cause(error)}. Check the URL and its settings."
             ) from error
         self._prefix = root.rstrip("/") + "/"
+        self._at_once = 10 if self._fs.async_impl else 1
+
+    def read(self, key: str) -> bytes | None:
+        return self.retried(partial(self._get, key))
 
     def read_many(self, keys: Sequence[str]) -> list[bytes | None]:
-        found: dict[str, bytes] = {}
-        for key in keys:
-            with self._request(), suppress(FileNotFoundError):
-                found[key] = self._fs.cat_file(self._prefix + key)
-        return [found.get(key) for key in keys]
+        return self._together(partial(self._get, key) for key in keys)
 
     def write(self, items: Iterable[tuple[str, bytes]], durable: bool = True) -> None:
-        for key, data in items:
-            self.guard()
-            self._put(key, data)
+        self._together(partial(self._change, self._put, *item) for item in items)
 
-    def delete(self, keys: Iterable[str]) -> None:
-        for key in keys:
-            self.guard()
-            with self._request(), suppress(FileNotFoundError):
-                self._fs.rm_file(self._prefix + key)
+    def discard(self, keys: Iterable[str]) -> None:
+        self._together(partial(self._change, self._delete, key) for key in keys)
 
     def keys(self, folder: str) -> list[str]:
-        with self._request():
-            paths = self._fs.find(self._prefix + folder)
-        return [path.removeprefix(self._prefix) for path in paths]
+        return self.retried(partial(self._list, f"{folder}/"))
 
     def names(self) -> set[str]:
-        with self._request(), suppress(FileNotFoundError):
-            paths = self._fs.ls(self._prefix, detail=False)
-            return {posixpath.basename(path.rstrip("/")) for path in paths if path != self._prefix}
-        return set()
+        # Consoles make an empty object with the folder's own name.
+        return {key.rstrip("/") for key in self.retried(partial(self._list, ""))} - {""}
+
+    def lock(self) -> Lock:
+        self._lease = Lease(self)
+        return self._lease
+
+    def give_up(self) -> None:
+        self._given_up.set()
+
+    def retried(self, request: Callable[[], _T]) -> _T:
+        """Repeat a whole request, reply included, while it fails in a way that may pass."""
+        deadline, attempt = time.monotonic() + PATIENCE_SECONDS, 1
+        while True:
+            try:
+                reply = request()
+            except (ConnectionError, TimeoutError) as error:
+                self._reached |= not isinstance(error, ConnectionRefusedError)
+                # A server that was never reached is more likely misnamed than down.
+                most = self.attempts or (None if self._reached else 3)
+                spent = attempt >= most if most else time.monotonic() > deadline
+                if spent or self._given_up.is_set():
+                    self.give_up()
+                    raise
+                if attempt == 5 and not self._warned:
+                    self._warned = True
+                    _log.warning(f"Waiting for the store {self.name}: {cause(error)}")
+                pause = FIRST_PAUSE_SECONDS * 2 ** min(attempt - 1, 6)
+                self._given_up.wait(pause * secrets.SystemRandom().uniform(0.5, 1))
+                attempt += 1
+            else:
+                if attempt > 5 and self._warned:
+                    self._warned = False
+                    _log.warning(f"The store {self.name} answers again")
+                self._reached = True
+                return reply
+
+    def _together(self, requests: Iterator[Callable[[], _T]]) -> list[_T]:
+        replies: list[_T] = []
+        # Leaving the pool waits, so no write is in flight when the next step begins.
+        with ThreadPoolExecutor(self._at_once) as pool:
+            try:
+                while batch := list(itertools.islice(requests, self._at_once)):
+                    replies += pool.map(self.retried, batch)
+            except BaseException:
+                self.give_up()
+                raise
+        return replies
+
+    def _change(self, request: Callable[..., object], *arguments: object) -> None:
+        # Before every attempt, since an outage or a long flush can outlast a lease.
+        if self._lease is not None:
+            self._lease.renew_if_stale()
+        request(*arguments)
+
+    # Each method from here on makes one attempt.
 
     def lock_state(self) -> LockState:
-        record = self.read(LOCK)
-        return LockState(Holder.parse(record), None if record is None else record.hex())
+        record = self._get(LOCK)
+        return LockState(record, None if record is None else record.hex())
 
     def swap_lock(self, version: str | None, record: bytes) -> str | None:
+        """Write the lock file if it is still at `version`. Returns the new version if so."""
         if self.lock_state().version != version:
             return None
         self._put(LOCK, record)
-        if self.lease is None:
+        if self._lease is None:
             # Of two writers that both saw a free lock, the one that wrote first finds out here.
             time.sleep(_SETTLE_SECONDS)
-            if self.read(LOCK) != record:
+            if self._get(LOCK) != record:
                 return None
         return record.hex()
 
-    def _put(self, key: str, data: bytes) -> None:
-        path = self._prefix + key
+    def _connect(self, url: str) -> tuple[Any, str]:
+        return fsspec.url_to_fs(url)
+
+    def _get(self, key: str) -> bytes | None:
+        with suppress(FileNotFoundError), self._request() as limits:
+            return self._fs.cat_file(self._prefix + key, **limits)
+        return None
+
+    def _put(self, key: str, data: bytes) -> object:
         with self._request():
-            self._fs.makedirs(posixpath.dirname(path), exist_ok=True)
-            self._fs.pipe_file(path, data)
+            self._fs.makedirs(posixpath.dirname(self._prefix + key), exist_ok=True)
+            return self._fs.pipe_file(self._prefix + key, data)
+
+    def _delete(self, key: str) -> None:
+        with suppress(FileNotFoundError, PermissionError), self._request() as limits:
+            self._fs.rm_file(self._prefix + key, **limits)
+
+    def _list(self, folder: str) -> list[str]:
+        """All the files under a folder, or the entries of the store's own."""
+        with suppress(FileNotFoundError), self._request():
+            search = self._fs.find if folder else self._fs.ls
+            paths = search(self._prefix + folder, detail=False)
+            return [path.removeprefix(self._prefix) for path in paths]
+        return []
 
     @contextmanager
-    def _request(self) -> Iterator[None]:
+    def _request(self) -> Iterator[dict[str, float]]:
+        """Turns every failure into an `OSError`. Yields keywords that limit the request's time."""
         try:
             self._fs.invalidate_cache()
-            yield
+            yield {}
         except OSError:
             raise
         except Exception as error:
             # Each of fsspec's back ends lets its own library's exceptions through.
-            raise OSError(str(error) or type(error).__name__) from error
+            raise OSError(cause(error)) from error

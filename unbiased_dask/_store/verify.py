@@ -1,61 +1,70 @@
-"""Read one block of samples, and keep the rows that prove to be intact."""
+"""Tell what is intact: the rows of a block, the metadata and the coordinates."""
 
 from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from unbiased_dask._store.arrays import BadChunk, Column
+from unbiased_dask._store.arrays import BadChunk, Column, fault_of, respelled
 from unbiased_dask._store.files import Files
-from unbiased_dask._store.layout import Layout, by_chunk
-from unbiased_dask._store.rows import Chunk, Columns, Mask, Rows, check_values, widened
+from unbiased_dask._store.layout import Layout, by_chunk, coordinate_keys
+from unbiased_dask._store.manifest import ROOT, SPARE, Manifest, digest, from_json, to_json
+from unbiased_dask._store.rows import Chunk, Columns, Rows, check_values, widened
 from unbiased_dask._types import Integers
 
 
-def read_done(files: Files, layout: Layout, block: int, length: int) -> tuple[Mask, list[str]]:
-    """The block's finished rows below `length`, and the damage to its `done` chunk.
+class Fault(NamedTuple):
+    key: str
+    damage: str | None  # None if the file is of another commit, as a kill or a live run leaves it
+    cure: bytes | None  # what the file should hold, if that is known
 
-    Read this before the block's other chunks. They are written before it and a finished row never
-    changes, so whichever versions of them are read later hold every row that it marks.
-    """
-    origin = block * layout.block_rows
-    rows = np.arange(origin, min(origin + layout.block_rows, length))
-    chunks, damage = _read(files, [layout.done], block, rows)
-    done = chunks.get("done", layout.done.blank())
-    done[len(rows) :] = False
-    return done, damage
+
+def metadata_faults(files: Files, manifest: Manifest) -> Iterator[Fault]:
+    """The files that follow from the manifest, and differ from what it says."""
+    documents = manifest.member_documents() | {ROOT: manifest.root(), SPARE: manifest.attributes()}
+    for key, data in zip(documents, files.read_many(list(documents)), strict=True):
+        found, expected, cure = from_json(data), documents[key], to_json(documents[key])
+        if found != expected and key != SPARE:
+            found, expected = respelled(data or b"", cure), respelled(cure, cure)
+        if found != expected:
+            # The spare manifest is the last file of a creation, so a kill can leave it out.
+            unwritten = key == SPARE and data is None and manifest.commit == 0
+            behind = unwritten or _is_other_commit(key, found or from_json(data), expected)
+            yield Fault(key, None if behind else f"{key} {fault_of(data)}.", cure)
+    for column in manifest.layout.coordinates:
+        keys, wanted = coordinate_keys(column), manifest.coordinates[column.name]
+        copies = files.read_many(keys)
+        intact = next((data for data in copies if data and digest(data) == wanted), None)
+        for key, data in zip(keys, copies, strict=True):
+            if intact is None or data != intact:
+                yield Fault(key, f"{key} {fault_of(data)}.", intact)
+
+
+def _is_other_commit(key: str, found: dict[str, Any], expected: dict[str, Any]) -> bool:
+    if key == ROOT:
+        found, expected = found.get("attributes", {}), expected["attributes"]
+    if key in (ROOT, SPARE):
+        return isinstance(found, dict) and found.get("commit") not in (None, expected["commit"])
+    return "shape" in found and found | {"shape": None} == expected | {"shape": None}
 
 
 def verified_chunks(
-    files: Files, layout: Layout, block: int, done: Mask, stop: int
+    files: Files, layout: Layout, start: int, stop: int, finished: Integers
 ) -> Iterator[Chunk]:
-    """Chunks that cover the block up to row `stop`, each within one chunk's worth of values."""
-    origin = start = block * layout.block_rows
-    finished = origin + np.flatnonzero(done)
-    if not len(finished):
-        yield empty_chunk(layout, start, stop)
-        return
-    scalars, damage = _read(files, layout.scalars, block, finished)
-    if damage:
-        for number, span in by_chunk(finished, layout.value_rows):
-            damage += _read(files, layout.vectors, number, finished[span])[1]
-        yield empty_chunk(layout, start, stop, damage)
-        return
+    """Chunks that cover a block's rows start..stop-1, each within one chunk's worth of values."""
+    origin, block = start, start // layout.block_rows
+    scalars, lost = read_chunks(files, layout.scalars, block, finished)
     for number, span in by_chunk(finished, layout.value_rows):
         index = finished[span]
         end = stop if span.stop == len(finished) else (number + 1) * layout.value_rows
-        vectors, damage = _read(files, layout.vectors, number, index)
-        if damage:
-            yield empty_chunk(layout, start, end, damage)
+        vectors, damage = read_chunks(files, layout.vectors, number, index)
+        if damage or len(scalars) < len(layout.scalars):
+            yield Chunk(start, end, layout.no_rows(), lost + damage)
         else:
             columns = _take(vectors, index - number * layout.value_rows)
             columns |= _take(scalars, index - origin) | {"index": index}
-            rows, damage = _checked(layout, columns, block, number)
-            yield Chunk(start, end, rows, damage)
-        start = end
-
-
-def empty_chunk(layout: Layout, start: int, stop: int, damage: list[str] | None = None) -> Chunk:
-    return Chunk(start, stop, Rows(**layout.no_rows()), damage or [])
+            yield Chunk(start, end, *_checked(layout, columns, block, number))
+        start, lost = end, []
 
 
 def _checked(layout: Layout, stored: Columns, block: int, number: int) -> tuple[Rows, list[str]]:
@@ -72,9 +81,10 @@ def _checked(layout: Layout, stored: Columns, block: int, number: int) -> tuple[
     return Rows(**_take(columns, np.flatnonzero(intact))), [sentence]
 
 
-def _read(
+def read_chunks(
     files: Files, columns: list[Column], number: int, needed_for: Integers
 ) -> tuple[Columns, list[str]]:
+    """Chunk `number` of those columns where it is whole, and a sentence for each of the others."""
     chunks, damage = {}, []
     keys = [column.key(number) for column in columns]
     for column, key, data in zip(columns, keys, files.read_many(keys), strict=True):
@@ -95,6 +105,5 @@ def _describe(index: Integers) -> str:
     first, last = index[0], index[-1]
     if first == last:
         return f"row {first}"
-    if last - first + 1 == len(index):
-        return f"rows {first} to {last}"
-    return f"{len(index)} of the rows {first} to {last}"
+    some = "" if last - first + 1 == len(index) else f"{len(index)} of the "
+    return f"{some}rows {first} to {last}"

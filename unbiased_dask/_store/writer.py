@@ -1,59 +1,61 @@
 """The one writer of a store."""
 
 import copy
+import json
 import time
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
-from types import TracebackType
 from typing import Any
 
 import numpy as np
 
 from unbiased_dask._errors import RunError
-from unbiased_dask._store.arrays import BadChunk, Column
-from unbiased_dask._store.creation import lay_out, refuse_unless_free
-from unbiased_dask._store.failures import START_AGAIN, Damaged, reading, writing
-from unbiased_dask._store.files import Files, Lock
+from unbiased_dask._store.arrays import METADATA
+from unbiased_dask._store.creation import check_new, lay_out
+from unbiased_dask._store.failures import START_AGAIN, reading, writing
+from unbiased_dask._store.files import Files
 from unbiased_dask._store.index_set import IndexSet
-from unbiased_dask._store.layout import by_chunk, new_layout
+from unbiased_dask._store.layout import by_chunk, coordinate_keys, new_layout
 from unbiased_dask._store.locations import Location, files_at
-from unbiased_dask._store.manifest import (
-    Manifest,
-    as_ranges,
-    digest,
-    from_json,
-    load_manifest,
-    save_manifest,
-    to_json,
-)
+from unbiased_dask._store.manifest import Manifest, digest, load_manifest, save_manifest, to_json
 from unbiased_dask._store.parts import Part, encode_part, part_key
 from unbiased_dask._store.reader import Reader
 from unbiased_dask._store.repair import repair
-from unbiased_dask._store.rows import Columns, Rows, check_values, widened
+from unbiased_dask._store.rows import Columns, Rows, widened
+from unbiased_dask._store.saving import data_chunks, in_order
 from unbiased_dask._types import Integers
 
-_FLUSH_SECONDS = 1.0
 _FLUSH_BYTES = 2**24
+_MOST_BUFFERED_BYTES = 2**27
 
 
 class Writer:
-    """Holds the store's lock until it is closed. Use it from one thread, in a `with` block."""
+    """Holds the store's lock until it is closed. Use it from one thread, in a `with` block.
 
-    def __init__(
-        self, files: Files, lock: Lock, manifest: Manifest, finished: IndexSet, repairs: list[str]
-    ) -> None:
-        self._files = files
-        self._lock = lock
-        self._manifest = manifest
-        self._layout = manifest.layout
-        self._finished = finished
+    Every change is made in turn by a thread of its own, so that a flush can run beside the caller.
+    """
+
+    def __init__(self, files: Files, prepare: Callable[[], tuple[IndexSet, list[str]]]) -> None:
+        """Take the lock, and let `prepare` find the finished samples and the repairs."""
+        self._files, self._lock = files, files.lock()
+        try:
+            # `_stored` includes the rows of a flush that is under way, or has failed.
+            self._stored, self.repairs = prepare()
+            self._manifest = load_manifest(files)
+        except BaseException:
+            self._lock.release()
+            raise
+        self._layout = self._manifest.layout
+        self._no_rows = widened(vars(self._layout.no_rows()))
+        self._finished = copy.deepcopy(self._stored)
         self._buffer: list[Columns] = []
+        self._added_bytes = self._flushed_bytes = 0  # each is written by one thread alone
+        self._thread = ThreadPoolExecutor(1, "store writer")
+        self._flushing: Future[None] | None = None
         self._closed = False
         self._flushed = time.monotonic()
-        self.location = files.location
-        self.repairs = repairs
-        self.buffered_bytes = 0
+        self.location, self.flush_seconds = files.location, files.flush_seconds
 
     @classmethod
     def create(
@@ -70,20 +72,18 @@ class Writer:
         """Make a new store, in memory if `location` is None."""
         layout, coordinates = new_layout(value_shape, component_names, time_labels, bias_term)
         data = encode_part(*problem)
-        manifest = Manifest(
-            commit=0,
-            length=0,
-            blocks=[],
-            layout=layout,
-            coordinates={name: digest(chunk) for name, chunk in coordinates.items()},
-            parts={"problem": digest(data)},
-            run=from_json(to_json(dict(run))),
-        )
+        digests = {name: digest(chunk) for name, chunk in coordinates.items()}
+        manifest = Manifest(layout, digests, {"problem": digest(data)}, _as_stored(run))
+        contents = {k: coordinates[c.name] for c in layout.coordinates for k in coordinate_keys(c)}
+        check_new(location)
         files = files_at(location)
-        refuse_unless_free(files)
-        with writing(files.name, START_AGAIN), _locked(files) as lock:
-            lay_out(files, manifest, coordinates, {part_key("problem", digest(data)): data})
-            return cls(files, lock, manifest, IndexSet(layout.block_rows), [])
+
+        def prepare() -> tuple[IndexSet, list[str]]:
+            lay_out(files, manifest, contents | {part_key("problem", digest(data)): data})
+            return IndexSet(layout.block_rows), []
+
+        with writing(files.name, START_AGAIN):
+            return cls(files, prepare)
 
     @classmethod
     def open(cls, location: Location) -> "Writer":
@@ -92,19 +92,13 @@ class Writer:
         # Locking writes a file, which must not land in a folder that is no store.
         with reading(files.name):
             load_manifest(files)
-        with writing(files.name), _locked(files) as lock:
-            manifest = load_manifest(files)
-            return cls(files, lock, manifest, *repair(files, manifest))
+        with writing(files.name):
+            return cls(files, lambda: repair(files, load_manifest(files)))
 
     def __enter__(self) -> "Writer":
         return self
 
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         try:
             self.close()
         except Exception as failure:
@@ -119,7 +113,13 @@ class Writer:
                 self.flush()
             finally:
                 self._closed = True
-                self._lock.release()
+                # In its turn: a flush that Ctrl-C has left running still needs the lock.
+                self._thread.submit(self._lock.release)
+                self._thread.shutdown()
+
+    @property
+    def buffered_bytes(self) -> int:
+        return self._added_bytes - self._flushed_bytes
 
     @property
     def run(self) -> dict[str, Any]:
@@ -140,30 +140,21 @@ class Writer:
 
     def update_run(self, **fields: Any) -> None:
         """Replace top-level entries of `run`, atomically and durably. Rows are not flushed."""
-        run = from_json(to_json(self._manifest.run | fields))
-        with self._writing():
-            self._commit(run=run)
+        fields = _as_stored(fields)
+        if self._manifest.run | fields != self._manifest.run:
+            self._wait(self._start(lambda: self._commit(run=self._manifest.run | fields)))
 
     def save_part(
         self, name: str, meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
     ) -> None:
         """Add or replace a part, atomically and durably."""
         data = encode_part(meta, arrays)
-        old, new = self._manifest.parts.get(name), digest(data)
-        with self._writing():
-            self._files.write([(part_key(name, new), data)])
-            self._commit(parts=self._manifest.parts | {name: new})
-            if old is not None and old != new:
-                self._files.delete([part_key(name, old)])
+        self._wait(self._start(lambda: self._replace_part(name, data)))
 
     def drop_part(self, name: str) -> None:
         """Remove a part, if it exists."""
-        parts = dict(self._manifest.parts)
-        if name in parts:
-            key = part_key(name, parts.pop(name))
-            with self._writing():
-                self._commit(parts=parts)
-                self._files.delete([key])
+        if name in self._manifest.parts:
+            self._wait(self._start(lambda: self._replace_part(name, None)))
 
     def add(self, rows: Rows) -> None:
         """Buffer a copy of `rows`. An index that is already stored or buffered keeps its row."""
@@ -177,43 +168,56 @@ class Writer:
             # Buffered before it is counted: Ctrl-C in between must not leave a row without data.
             self._buffer.append(columns)
             self._finished.add(columns["index"])
-            self.buffered_bytes += sum(column.nbytes for column in columns.values())
+            self._added_bytes += _size(columns)
 
     def flush_if_due(self) -> None:
-        """Flush if the buffered rows are many, or the last flush was long ago."""
-        if time.monotonic() - self._flushed > _FLUSH_SECONDS or self.buffered_bytes > _FLUSH_BYTES:
-            self.flush()
+        """Start a flush if the buffer is large or old, and raise the failure of an earlier one.
+
+        It waits only while the buffer is full, as it may be during an outage.
+        """
+        if self._flushing and (self._flushing.done() or self.buffered_bytes > _MOST_BUFFERED_BYTES):
+            flushing, self._flushing = self._flushing, None
+            self._wait(flushing)
+        old = time.monotonic() - self._flushed >= self.flush_seconds
+        if self._buffer and not self._flushing and (old or self.buffered_bytes > _FLUSH_BYTES):
+            self._flushing = self._start(self._flush)
 
     def flush(self) -> None:
         """Make every buffered row durable. After a failure or Ctrl-C it can be called again."""
-        if not self._buffer:
+        self._flushing = None
+        if self._buffer:
+            self._wait(self._start(self._flush))
+
+    def _flush(self) -> None:
+        if not (batches := self._buffer[:]):
             return
-        layout = self._layout
-        rows = self._sorted_buffer()
-        index = rows["index"]
-        self._finished.add(index)
-        blocks = [block for block, _ in by_chunk(index, layout.block_rows)]
-        length = max(self._manifest.length, int(index[-1]) + 1)
-        with self._writing():
-            self._files.write(self._data_chunks(rows))
-            self._files.write(
-                (layout.done.key(block), layout.done.encode(self._finished.mask(block)))
-                for block in blocks
-            )
-            ranges = as_ranges({*self._manifest.block_numbers(), *blocks})
-            self._commit(length=length, blocks=ranges)
-            # These repeat what the root says and are healed from it, so they need no fsync.
-            self._files.write(
-                ((f"{c.name}/zarr.json", to_json(c.metadata(length))) for c in layout.columns),
-                durable=False,
-            )
-        self._buffer = []
-        self.buffered_bytes = 0
+        files, layout, rows = self._files, self._layout, in_order(batches)
+        self._stored.add(rows["index"])
+        blocks = [block for block, _ in by_chunk(rows["index"], layout.block_rows)]
+        length = max(self._manifest.length, int(rows["index"][-1]) + 1)
+        files.write(data_chunks(files, layout, self._stored, rows))
+        files.write((layout.done.key(b), layout.done.encode(self._stored.mask(b))) for b in blocks)
+        self._commit(length=length, blocks=self._manifest.blocks_with(blocks))
+        # These repeat what the root says and are healed from it, so they need no fsync.
+        documents = ((f"{c.name}/{METADATA}", to_json(c.metadata(length))) for c in layout.columns)
+        files.write(documents, durable=False)
+        self._flushed_bytes += sum(map(_size, batches))
+        del self._buffer[: len(batches)]
         self._flushed = time.monotonic()
+
+    def _replace_part(self, name: str, data: bytes | None) -> None:
+        parts = dict(self._manifest.parts)
+        old = parts.pop(name, None)
+        if data is not None:
+            parts[name] = digest(data)
+            self._files.write([(part_key(name, parts[name]), data)])
+        self._commit(parts=parts)
+        if old is not None and old != parts.get(name):
+            self._files.discard([part_key(name, old)])
 
     def _validate(self, columns: Columns) -> None:
         count = len(columns["index"])
-        expected = {name: (count, *a.shape[1:]) for name, a in self._layout.no_rows().items()}
+        expected = {name: (count, *empty.shape[1:]) for name, empty in self._no_rows.items()}
         shapes = {name: column.shape for name, column in columns.items()}
         if shapes != expected:
             raise ValueError(f"This store takes rows of shapes {expected}, not {shapes}.")
@@ -222,50 +226,6 @@ class Writer:
         for name in ("level", "particle_level"):
             if (columns[name] != columns[name].astype(np.int16)).any():
                 raise ValueError(f"A sample's {name} must fit in 16 bits.")
-
-    def _sorted_buffer(self) -> Columns:
-        index = np.concatenate([batch["index"] for batch in self._buffer])
-        order = None if (index[1:] > index[:-1]).all() else np.unique(index, return_index=True)[1]
-        rows = {}
-        for name in self._buffer[0]:
-            column = np.concatenate([batch[name] for batch in self._buffer])
-            rows[name] = column if order is None else column.take(order, axis=0)
-        return rows
-
-    def _data_chunks(self, rows: Columns) -> Iterator[tuple[str, bytes]]:
-        layout, index = self._layout, rows["index"]
-        rows["check"] = np.empty(len(index), np.uint64)
-        # Chunk by chunk, the hash's temporaries stay small and in the cache.
-        for number, span in by_chunk(index, layout.value_rows):
-            piece = {name: column[span] for name, column in rows.items()}
-            rows["check"][span] = check_values(piece, layout.salt)
-            yield from self._merged(layout.vectors, number, piece)
-        for number, span in by_chunk(index, layout.block_rows):
-            piece = {name: column[span] for name, column in rows.items()}
-            yield from self._merged(layout.scalars, number, piece)
-
-    def _merged(
-        self, columns: list[Column], number: int, rows: Columns
-    ) -> Iterator[tuple[str, bytes]]:
-        """Chunk `number` of each column, with `rows` put beside the rows that it already holds."""
-        size = columns[0].rows
-        offsets = rows["index"] - number * size
-        block, first = divmod(number * size, self._layout.block_rows)
-        has_others = self._finished.mask(block)[first : first + size].sum() > len(offsets)
-        keys = [column.key(number) for column in columns]
-        stored = self._files.read_many(keys) if has_others else [None] * len(keys)
-        for column, key, data in zip(columns, keys, stored, strict=True):
-            chunk = rows[column.name]
-            if len(offsets) < size:
-                try:
-                    chunk = column.decode(data) if has_others else column.blank()
-                except BadChunk as fault:
-                    raise Damaged(
-                        f"The store {self._files.name} was damaged during the run: {key} {fault}. "
-                        "It can be resumed with `resume`, which computes those samples again."
-                    ) from fault
-                chunk[offsets] = rows[column.name]
-            yield key, column.encode(chunk)
 
     def _commit(self, **changes: Any) -> None:
         manifest = replace(self._manifest, commit=self._manifest.commit + 1, **changes)
@@ -276,20 +236,26 @@ class Writer:
         if self._closed:
             raise RunError(f"The writer of the store {self._files.name} is closed.")
 
-    @contextmanager
-    def _writing(self) -> Iterator[None]:
+    def _start(self, change: Callable[[], None]) -> Future[None]:
+        def under_lock() -> None:
+            with writing(self._files.name):
+                self._lock.confirm()
+                change()
+
         self._require_open()
-        with writing(self._files.name):
-            self._lock.confirm()
-            yield
+        return self._thread.submit(under_lock)
+
+    def _wait(self, change: Future[None]) -> None:
+        try:
+            change.result()
+        except KeyboardInterrupt:
+            self._files.give_up()
+            raise
 
 
-@contextmanager
-def _locked(files: Files) -> Iterator[Lock]:
-    """Take the lock, and keep it unless the block fails."""
-    lock = files.lock()
-    try:
-        yield lock
-    except BaseException:
-        lock.release()
-        raise
+def _as_stored(entries: Mapping[str, Any]) -> dict[str, Any]:
+    return json.loads(to_json(dict(entries)))
+
+
+def _size(batch: Columns) -> int:
+    return sum(column.nbytes for column in batch.values())
