@@ -105,6 +105,9 @@ DIRECT = [
     (",time,,b,a", ",{t},,7,{y}", None, {"columns": 5}),
     ("", "%F %R {y} 7", "hour", {"columns": 3}),
     ("", "%F %I:%M %p {y} 7", "hour", {"columns": 4}),
+    ("", "%F %R {y} 7", "hour", {"columns": 2}),
+    ("a,t", "{y},{t}", None, {}),
+    ("t,a,id", "{t},{y},{n}", None, {}),
     ("time a b", "%F %R {y} 7", "hour", {"columns": 2}),
     ("Date Time a b", "%F %R {y} 7", "hour", {"columns": 3, "time_column": [1, 2]}),
     ('"time","a"', '"{n}",{t},{y}', None, {"columns": 3, "time_column": 2}),
@@ -146,6 +149,7 @@ def test_layouts_with_one_plausible_reading(head, row, unit, keys, write):
         ("", "{n},{t},{y}", None, {"columns": 3}, {}),
         ("step,time,a", "{n},{t},{y}", None, A, {}),
         ("", "%Y %m %d %H {y}", "hour", {"columns": 5}, {}),
+        ("t,a,Remarks", "{t},{y},checked", None, {}, A),
         ("date,h,a", "%F,%H,{y}", "hour", A, {}),
         ("t,a", "%d%b%Y:%Hh,{y}", "hour", {}, {"time_format": "%d%b%Y:%Hh"}),
         ("t,a", "%y/%m/%d,{y}", "day", {}, {"time_format": "%y/%m/%d"}),
@@ -238,6 +242,23 @@ def test_numbered_stations_are_not_mixed(rows, write):
     path = write("y.csv", "t,station,y\n" + rows)
     observations = follow(path, {"columns": "y"}, {"columns": ["433"]})
     assert_array_equal(observations.rates[:, 0], [1, 3])
+
+
+def test_a_long_table_in_another_order_and_spelling(write, refused):
+    text = "value,site,t\n3,inlet,1\n1,outlet,1\n2,INLET,2\n"
+    observations = Observations(write("y.csv", text), sensor_column="site")
+    assert_array_equal(observations.rates, [[3, 1], [2, nan]])
+    path = write("y.csv", text.replace(",t\n", ",x\n"))
+    refused(lambda: Observations(path, sensor_column="site"), "time_column")
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["d,Time,a\n7,22:00,1\n7,23:00,2\n8,00:00,3\n8,01:00,4\n", "s,x,a\n7,.5,1\n7,.1,2\n7,.7,3\n"],
+)
+def test_merging_is_not_offered_where_the_time_is_incomplete(text, write):
+    message = complaint(write("y.csv", text), columns="a")
+    assert "time_column" in message and "repeated" not in message
 
 
 def test_replicates_are_offered_merging(write):

@@ -154,6 +154,9 @@ def test_workbooks(tmp_path, refused):
     refused(lambda: Observations(path), "row 2", "formula")
     save_workbook(path, data=[[datetime.date(2024, 1, day), 1.5] for day in (2, 3)])
     assert Observations(path, time_unit="day").label(2) == "2024-01-03"
+    rows = [[None, datetime.date(2024, 1, 2), datetime.time(hour), 7, 1.5] for hour in (0, 6)]
+    split = Observations(save_workbook(path, data=rows), time_unit="hour", columns=5)
+    assert (split.label(12), split.rates[0]) == ("2024-01-02T06:00:00", 1.5)
 
 
 @pytest.mark.parametrize(
@@ -199,20 +202,45 @@ def test_any_floats_read_back_exactly(
     assert_array_equal(Observations(path).rates, rows)
 
 
-@settings(QUICK, max_examples=400)
+@settings(QUICK, max_examples=200)
 @given(
     st.lists(
-        st.sampled_from([*'012,,;\t \n\n\n."#-e²', "NA", "time", "2024-01-02", "1/2/2024", "1.5"]),
+        st.sampled_from(
+            [
+                *'012,,;\t \n\n\n."#-e²',
+                "NA",
+                "time",
+                "2024-01-02",
+                "1/2/2024",
+                "1.5",
+                "12:00",
+                "year",
+                "month",
+                "202401",
+                "EST",
+                "Total",
+            ]
+        ),
         max_size=30,
     ),
     st.sampled_from([None, "month"]),
+    st.fixed_dictionaries(
+        {},
+        optional={
+            "header_row": st.integers(0, 2),
+            "time_column": st.sampled_from([2, [1, 2]]),
+            "sensor_column": st.just(2),
+            "time_zone": st.just("Europe/Paris"),
+            "time_format": st.sampled_from(["%Y%m", "%H:%M"]),
+        },
+    ),
 )
-def test_any_text_is_read_or_refused(tmp_path_factory, pieces, time_unit):
+def test_any_text_is_read_or_refused(tmp_path_factory, pieces, time_unit, keys):
     path = tmp_path_factory.getbasetemp() / "junk.csv"
     path.write_text("".join(pieces), encoding="utf-8")
     with contextlib.suppress(InputError):
         assert read_matrix(path).ndim == 2
     with contextlib.suppress(InputError):
-        observations = Observations(path, time_unit=time_unit)
+        observations = Observations(path, time_unit=time_unit, **keys)
         assert (np.diff(observations.edges) > 0).all()
         assert len(observations.rates) == len(observations.edges) - 1

@@ -107,7 +107,7 @@ class Observations:
             raise InputError("time_column applies to one table; leave it out when giving values.")
         dating = Dating(day_first, time_format, None if time_zone is None else find_zone(time_zone))
         keys = Keys(
-            1 if values is not None else time_column, columns, inputs, sensor_column,
+            1 if values is not None else time_column, columns, inputs, sensor_column, missing,
             dated=time_unit is not None, merged=repeated is not None or values is not None,
         )  # fmt: skip
         hints = Hints(

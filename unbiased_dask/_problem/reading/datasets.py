@@ -12,8 +12,8 @@ import numpy as np
 
 from unbiased_dask._errors import InputError
 from unbiased_dask._problem.reading.objects import object_columns, xarray_columns
-from unbiased_dask._problem.reading.sizes import preview
-from unbiased_dask._problem.reading.table import Column, Hints, Table
+from unbiased_dask._problem.reading.sizes import check_names
+from unbiased_dask._problem.reading.table import Column, Hints
 from unbiased_dask._problem.refusals import check_size, describe
 from unbiased_dask._types import Array
 
@@ -27,7 +27,7 @@ def read_npy(path: Path, hints: Hints) -> Array:
         rows, *rest = shape or (1,)
         width = math.prod(rest) * len(dtype.names or " ")
         check_size(rows, width)
-        _check_names([""] * min(width, 100_000), rows, hints)
+        check_names([""] * min(width, 100_000), rows, hints)
         file.seek(0)
         return npy.read_array(file, allow_pickle=False)
 
@@ -53,7 +53,7 @@ def read_parquet(path: Path, hints: Hints) -> list[Column]:
     with _reading("a readable Parquet file", "fetch or write it again"), path.open("rb") as stream:
         file = parquet.ParquetFile(stream)
         check_size(file.metadata.num_rows, file.metadata.num_columns)
-        _check_names(file.schema_arrow.names, file.metadata.num_rows, hints)
+        check_names(file.schema_arrow.names, file.metadata.num_rows, hints)
         table = file.read()
         if table.schema.pandas_metadata and find_spec("pandas"):
             return object_columns(table.to_pandas(), None, hints)
@@ -63,13 +63,6 @@ def read_parquet(path: Path, hints: Hints) -> list[Column]:
             for name, cells in zip(table.column_names, table.columns, strict=True)
         }
         return object_columns(columns, None, hints)
-
-
-def _check_names(names: list[str], rows: int, hints: Hints) -> None:
-    with preview():
-        if names:
-            columns = [Column(name, i, np.zeros(1)) for i, name in enumerate(names, 1)]
-            hints.check(Table(columns), rows)
 
 
 def _extra(extra: str, module: str) -> Any:

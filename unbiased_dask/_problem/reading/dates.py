@@ -61,6 +61,7 @@ CODES = {
     }.items()
 }
 """Dates that are written as numbers, by their strptime format."""
+_ISO = re.compile(r"[1-9]\d{3}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,6})?)?)?", re.ASCII)
 _EPOCH = datetime(1970, 1, 1)
 
 
@@ -132,6 +133,8 @@ def read_dates(
         if np.isnat(cells).any():
             raise column.refuse(int(np.isnat(cells).argmax()), "but every row needs a time")
         return Dates(cells.astype("datetime64[us]").astype(np.int64), None, day_first)
+    if time_format is None and calendar == GREGORIAN and (iso := _plain_iso(cells)) is not None:
+        return Dates(iso, None, day_first)
     if time_format in fitting_codes(cells) and (coded := code_text(cells)) is not None:
         cells = coded
     if day_first is None and time_format is None:
@@ -166,6 +169,16 @@ def read_dates(
             cure = "correct it or day_first" if "a" in parts else "correct it"
             raise column.refuse(index, f"which is not in the calendar; {cure}") from None
     return Dates(wall, zones, day_first)
+
+
+def _plain_iso(cells: NDArray[Any]) -> Integers | None:
+    """The fast path: cells that are all ISO dates or timestamps with no zone, else None."""
+    if not all(map(_ISO.fullmatch, cells)):
+        return None
+    try:
+        return cells.astype("datetime64[us]").astype(np.int64)
+    except ValueError:
+        return None
 
 
 def _settle_order(column: Column) -> bool | None:

@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 from unbiased_dask._errors import InputError
 from unbiased_dask._problem.reading.dates import match_date
 from unbiased_dask._problem.reading.numbers import is_number
-from unbiased_dask._problem.reading.table import Hints, Row, bare, filled_width, fold
+from unbiased_dask._problem.reading.table import Hints, Row, bare, filled_width, fold, names_time
 
 _BRACKETED = re.compile(r"\[.*\]|\(.*\)|[-=: ]*")
 _UNIT = re.compile(
@@ -63,8 +63,9 @@ def find_header(
 
     def rank(candidate: tuple[list[str], bool]) -> tuple[int, ...]:
         names, plain = candidate
-        timed, filled = _has_time(names), [name for name in names if name]
-        units = not timed and 2 * sum(bool(_UNIT.fullmatch(name)) for name in filled) >= len(filled)
+        filled = [name for name in names if name]
+        timed = _has_time(names) or (names_time(names[0]) and not _UNIT.fullmatch(names[0]))
+        units = not timed and 2 * sum(bool(_UNIT.fullmatch(name)) for name in filled) > len(filled)
         wanted = len(asked & set(map(fold, names)))
         return wanted, not units, plain, timed, len(set(filled)) == len(filled)
 

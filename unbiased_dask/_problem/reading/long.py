@@ -9,7 +9,7 @@ from unbiased_dask._errors import InputError
 from unbiased_dask._problem.reading.numbers import is_number
 from unbiased_dask._problem.reading.order import Rows
 from unbiased_dask._problem.reading.series import Roles
-from unbiased_dask._problem.reading.table import Column, Table, as_list, bare, fold
+from unbiased_dask._problem.reading.table import TEXT, Column, Table, as_list, bare, fold
 from unbiased_dask._problem.reading.time_parts import as_text
 from unbiased_dask._problem.refusals import (
     MAX_SENSORS,
@@ -39,20 +39,23 @@ def value_column(roles: Roles) -> Column:
 def sensors_of(table: Table, roles: Roles, columns: Any) -> tuple[list[str], Integers]:
     """The sensors' names, and each row's place among them and then the inputs; -1 for neither."""
     assert roles.labels is not None
-    cells = as_text(roles.labels)
-    distinct, firsts, which = np.unique(cells, return_index=True, return_inverse=True)
+    spellings, spelt = np.unique(as_text(roles.labels), return_inverse=True)
+    # "Inlet" and "inlet" are one sensor, as they would name one column.
+    keys = np.array([fold(name) for name in spellings.tolist()], TEXT)
+    distinct, kinds = np.unique(keys, return_inverse=True)
+    _, firsts, which = np.unique(kinds[spelt], return_index=True, return_inverse=True)
     if (empty := np.isin(distinct, ["", "nan"])).any():
         raise roles.labels.refuse(int(firsts[empty][0]), "but every row needs a sensor; fill it in")
-    names = distinct.tolist()
-    folded = {fold(name): i for i, name in enumerate(names)} | {n: i for i, n in enumerate(names)}
+    names = spellings[spelt[firsts]].tolist()
+    folded = {key: i for i, key in enumerate(distinct.tolist())}
 
     def place(field: str, name: str) -> int:
-        if name not in folded and fold(name) not in folded:
+        if fold(name) not in folded:
             raise InputError(
                 f"{field} names {show(name)}, which is neither a column nor one of the sensors; "
                 + suggest(name, names[:MAX_SENSORS])
             )
-        return folded[name if name in folded else fold(name)]
+        return folded[fold(name)]
 
     inputs = [place("inputs", key) for key in roles.inputs.values() if isinstance(key, str)]
     asked = [key for key in as_list(columns) if isinstance(key, str) and not table.named(key)]

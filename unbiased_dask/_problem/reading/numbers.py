@@ -62,7 +62,8 @@ def read_numbers(
         if np.isinf(values).any():
             raise column.refuse(
                 int(np.isinf(values).argmax()),
-                "which is infinite; correct it, or leave the cell empty if it is a gap",
+                "which is infinite; correct it"
+                + ", or leave the cell empty if it is a gap" * (cure == _CURE),
             )
         arrays.append(values)
     return arrays

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from unbiased_dask._errors import InputError
+from unbiased_dask._problem.reading.sizes import check_names
 from unbiased_dask._problem.reading.table import (
     TEXT,
     Column,
@@ -159,16 +160,18 @@ def xarray_columns(data: Any, hints: Hints) -> list[Column]:
             )
     rows = len(lines[time])
     check_size(rows, 1 + sum(variable.size for variable in variables.values()) // max(rows, 1))
-    items = [(time, lines[time].values)]
+    names, arrays = [time], [lines[time]]
     for name, variable in variables.items():
-        variable = variable.transpose(along, ...)
+        arrays.append(variable.transpose(along, ...))
         if variable.ndim == 1:
-            items.append((name, variable.values))
+            names.append(str(name))
             continue
-        prefix = f"{name} " if prefixed else ""
-        labels = variable[variable.dims[1]].values
+        labels = variable[arrays[-1].dims[1]].values
         labels = np.strings.decode(labels, errors="replace") if labels.dtype.kind == "S" else labels
-        items += [(f"{prefix}{k}", v) for k, v in zip(labels, variable.values.T, strict=True)]
+        names += [f"{name} {label}" if prefixed else str(label) for label in labels]
+    check_names(names, rows, hints)
+    cells = [line for array in arrays for line in np.atleast_2d(array.values.T)]
+    items = list(zip(names, cells, strict=True))
     return _named_columns(items)
 
 

@@ -165,6 +165,11 @@ def _told_apart(times: Times, others: list[Column], groups: Integers | None) -> 
     if labels:
         cures.append(_long_cure(labels[0]))
     if not cures and groups is None:
+        if clocks := [column for column in others if holds_clock(column)]:
+            return (
+                f", though {clocks[0].title} has the time of day; write the days as dates, and "
+                "list both columns in time_column"
+            )
         dates = [column for column in others if holds_dates(column) or fitting_codes(column.cells)]
         if dates and separates(_refined(key, dates[0].cells)):
             return f"; if {dates[0].title} holds the times, set time_column = {dates[0].key}"

@@ -55,6 +55,11 @@ def read_series(
     )
     if groups is not None:
         rows = widen(rows, roles, groups, len(names))
+    if roles.remarks and not warnings:
+        warnings.append(
+            f"{roles.remarks[0].title} holds no numbers, so it was left out. If it names each "
+            "row's sensor, set sensor_column; otherwise list the sensors with columns."
+        )
     warnings += sentinels([*names, *roles.inputs], [*rows.readings.T, *rows.inputs.T])
     warnings = [*table.warnings, *times.warnings, *warnings]
     sentences = [warning[0].upper() + warning[1:] for warning in warnings]

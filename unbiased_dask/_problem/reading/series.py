@@ -1,5 +1,6 @@
 """Decide what each column of a table is: the time, a sensor, an input, or none of them."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -7,14 +8,16 @@ from typing import Any
 import numpy as np
 
 from unbiased_dask._errors import InputError
+from unbiased_dask._problem.reading.numbers import GAPS, is_number
 from unbiased_dask._problem.reading.objects import as_cells
 from unbiased_dask._problem.reading.table import Column, Table, as_list, fold
-from unbiased_dask._problem.reading.time_column import default_time, named_as_counter, numbers_rows
+from unbiased_dask._problem.reading.time_column import default_time, is_row_number
 from unbiased_dask._problem.reading.time_parts import (
     complete,
     holds_clock,
     holds_dates,
     holds_zones,
+    plays,
     repeats,
 )
 from unbiased_dask._problem.refusals import MAX_SENSORS, check_limit, listing, show
@@ -28,6 +31,7 @@ class Keys:
     columns: Any
     inputs: Any
     sensor_column: Any
+    missing: Any
     dated: bool
     merged: bool
 
@@ -48,6 +52,7 @@ class Roles:
     sensors: list[Column]
     inputs: dict[str, Column | str]
     labels: Column | None
+    remarks: tuple[Column, ...] = ()
 
 
 def choose_columns(table: Table, keys: Keys) -> Roles:
@@ -56,10 +61,7 @@ def choose_columns(table: Table, keys: Keys) -> Roles:
     wanted = as_list(keys.columns)
     if labels is not None:
         wanted = [key for key in wanted if not isinstance(key, str) or table.named(key)]
-    if table.row_names and keys.time_column is None and 2 in wanted:
-        # Column 2 is no sensor, so the user counts the header's names, as R does.
-        wanted = [key if isinstance(key, str) else key + 1 for key in wanted]
-    sensors = [table.find("columns", key) for key in wanted]
+    sensors = [table.find("columns", key) for key in _as_counted(table, wanted, keys)]
     chosen = bool(sensors) or (keys.columns is not None and labels is None)
     taken = {*sensors, *inputs.values(), labels}
     free = [column for column in table.columns if column not in taken]
@@ -72,20 +74,29 @@ def choose_columns(table: Table, keys: Keys) -> Roles:
             f"columns names a column twice, or names the time ({time[0].title}); list each "
             "sensor once, counting the table's columns from 1."
         )
+    remarks: tuple[Column, ...] = ()
     if not chosen:
         sensors = [c for c in free if c is not zones and not _is_index(c, table, time[0])]
+        remarks = tuple(c for c in sensors if _holds_words(c, keys.missing))
+        sensors = [c for c in sensors if c not in remarks] or sensors
         _check_order(sensors)
     if not sensors:
         raise InputError("there is no sensor; give a time column and then one column per sensor.")
     check_limit(len(sensors), MAX_SENSORS, "sensors", "choose fewer with columns")
-    return Roles(time, zones, sensors, inputs, labels)
+    return Roles(time, zones, sensors, inputs, labels, remarks)
 
 
 def _time_parts(table: Table, keys: Keys, free: list[Column], chosen: bool) -> list[Column]:
     given = [table.find("time_column", key) for key in as_list(keys.time_column)]
     if len(given) > 1:
         return given
-    anchor = given[0] if given else default_time(table, free, chosen=chosen, dated=keys.dated)
+    anchor = (
+        given[0]
+        if given
+        else default_time(
+            table, free, chosen=chosen, dated=keys.dated, long=keys.sensor_column is not None
+        )
+    )
     if holds_clock(anchor):
         whole = (complete(column, free) for column in free if holds_dates(column))
         return next((parts for parts in whole if anchor in parts), [anchor])
@@ -104,9 +115,25 @@ def _is_index(column: Column, table: Table, time: Column) -> bool:
     """Whether these are the numbers of the rows, which a data frame or a logger writes."""
     if column is table.columns[0] and not column.name and time.name:
         return True
-    # After the time, "n" or "index" may well be what was measured.
-    counter = column.position < time.position or fold(column.name) == "record"
-    return counter and named_as_counter(column) and numbers_rows(column, by_ones=True)
+    return is_row_number(column, time)
+
+
+def _holds_words(column: Column, missing: Any) -> bool:
+    """Whether the column has remarks, and not one number."""
+    if not column.is_text or any(re.search(r"\d", cell) for cell in column.cells):
+        return False
+    gaps = {*GAPS, *(str(marker).strip().lower() for marker in as_list(missing))}
+    return any(cell.lower() not in gaps and not is_number(cell) for cell in column.cells)
+
+
+def _as_counted(table: Table, wanted: list[Any], keys: Keys) -> list[Any]:
+    """Numbers that take in the time show that the user counts it as column 1, and all of it."""
+    if 2 not in wanted or keys.time_column not in (None, 1) or len(table.columns) < 3:
+        return wanted
+    shift = int(table.row_names and keys.time_column is None)
+    if table.separator == " " and holds_clock(table.columns[1]):
+        shift = 1 + plays(table.columns[2], "half")
+    return [key + shift if isinstance(key, int) else key for key in wanted]
 
 
 def _check_order(sensors: list[Column]) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from unbiased_dask._errors import InputError
 from unbiased_dask._problem.reading.layout import HEAD_ROWS
-from unbiased_dask._problem.reading.table import Hints
+from unbiased_dask._problem.reading.table import Column, Hints, Table
 from unbiased_dask._problem.reading.text import codec_of, read_text, to_utf8
 from unbiased_dask._problem.refusals import LimitError, check_size
 
@@ -29,6 +29,14 @@ def preview() -> Iterator[None]:
         pass
 
 
+def check_names(names: list[str], rows: int, hints: Hints) -> None:
+    """Check the limits for a table of which only the columns' names are known yet."""
+    with preview():
+        if names:
+            columns = [Column(name, i, np.zeros(1)) for i, name in enumerate(names, 1)]
+            hints.check(Table(columns), rows)
+
+
 def check_text_size(path: Path, hints: Hints) -> None:
     """Lay out the first rows, and count the others without splitting them."""
     if path.stat().st_size <= _LONGEST_ROW:
@@ -45,7 +53,9 @@ def check_text_size(path: Path, hints: Hints) -> None:
             f"the first row is longer than the limit of {_LONGEST_ROW:,} bytes; write one row "
             "for each time."
         )
-    cut = ends[: (hints.header_row or 0) + HEAD_ROWS][-1] + 1 if len(ends) else len(characters)
+    # Of long rows, a few are enough.
+    lines = (hints.header_row or 0) + min(HEAD_ROWS, int(np.searchsorted(ends, 200_000)) + 4)
+    cut = ends[:lines][-1] + 1 if len(ends) else len(characters)
     text = to_utf8(start[: cut * unit.itemsize], codec)
     head, above, width = None, HEAD_ROWS, 1
     with preview():

@@ -20,34 +20,28 @@ from unbiased_dask._problem.reading.time_parts import (
 from unbiased_dask._problem.refusals import listing
 
 _COUNTER = re.compile(
-    r"(row|record|obs|sample|line)[ _]?(no|nr|id|number|names?)?\.?|"
-    r"id|idx|index|n[or]?\.?|i|#|unnamed: 0"
+    r"(row|record|obs|sample|line)[ _]?(no|nr|id|number|names)\.?|row|record|id|idx|n[or]\.?|#|"
+    r"unnamed: 0"
 )
+# These may also be the time of a model in steps, or what was measured.
+_MAYBE_COUNTER = ("n", "i", "index", "obs", "sample", "line")
 
 
-def numbers_rows(column: Column, *, by_ones: bool = False) -> bool:
-    """Whether the column only counts: from 0 or 1, or from anywhere under a counter's name.
-
-    Such a counter may skip, unless `by_ones`.
-    """
-    values = whole_numbers(column)
-    if values is None or len(values) < 2 or names_time(column.name):
-        return False
-    steps = np.diff(values)
-    if named_as_counter(column) and not by_ones:
-        return bool((steps > 0).all() or (steps < 0).all())
-    return bool((by_ones or values[0] in (0, 1)) and (steps == 1).all())
+def is_row_number(column: Column, time: Column) -> bool:
+    """Whether the column, by its name and its cells, is no sensor but counts the rows."""
+    name = bare(column.name)
+    named = _COUNTER.fullmatch(name) or (name in _MAYBE_COUNTER and column.position < time.position)
+    values = whole_numbers(column) if named else None
+    return values is not None and len(values) > 1 and bool((np.abs(np.diff(values)) == 1).all())
 
 
-def named_as_counter(column: Column) -> bool:
-    return bool(_COUNTER.fullmatch(bare(column.name)))
-
-
-def default_time(table: Table, free: Sequence[Column], *, chosen: bool, dated: bool) -> Column:
+def default_time(
+    table: Table, free: Sequence[Column], *, chosen: bool, dated: bool, long: bool
+) -> Column:
     """The first column, unless it is no time and another plainly is.
 
     `free` are the columns that no key claims, `chosen` says that a key lists the sensors, and
-    `dated` that the keys expect dates.
+    `dated` that the keys expect dates. The rows of a `long` table may be in any order.
     """
     first = table.columns[0]
     others = [column for column in free if column is not first]
@@ -69,28 +63,38 @@ def default_time(table: Table, free: Sequence[Column], *, chosen: bool, dated: b
         return first if can_be or len(dates or named) != 1 else (dates or named)[0]
     if len(named) == 1 and (holds_dates(named[0]) or not dates):
         return named[0]
-    counts = numbers_rows(first)
-    index = not first.name and any(c.name for c in others) and whole_numbers(first) is not None
-    if can_be and not (counts or index):
+    values = whole_numbers(first)
+    index = values is not None and not first.name and any(c.name for c in others)
+    counter = values is not None and bool(_COUNTER.fullmatch(bare(first.name)))
+    counts = (
+        values is not None
+        and len(values) > 1
+        and values[0] in (0, 1)
+        and bool((np.diff(values) == 1).all())
+    )
+    if can_be and not (index or counter or counts):
         return first
-    timed = [c for c in others if names_time(c.name) and _advances(c)]
-    if found := dates or named or coded:
+    timed = [c for c in others if names_time(c.name) and (long or _advances(c))]
+    if found := dates or named or coded or ([] if _advances(first) else timed):
         if len(found) > 1:
             raise _undecided(first, found)
         return found[0]
-    if not (counts or index):
-        return first
-    plainly = index or named_as_counter(first)
-    if len(others) + chosen < 2:
+    if long and not _advances(first):
+        raise InputError("no column is plainly the time; name it with time_column.")
+    if not (index or counter or counts) or len(others) + chosen < 2:
         return first
     if index and names_time(others[0].name):
         return others[0]
-    if len(timed) == 1 and plainly:
+    likely = bare(first.name) in _MAYBE_COUNTER and timed and bare(timed[0].name) == "t"
+    if len(timed) == 1 and (index or counter or likely):
         return timed[0]
-    rivals = timed or [c for c in others if (chosen or plainly) and _advances(c)]
-    if rivals and counts:
+    # Where every other column is a sensor, a wrong choice leaves one more than C has rows.
+    rivals = timed or [
+        c for c in others if len(c.cells) > 3 and _advances(c) and as_floats(c) is not None
+    ]
+    if rivals and (counter or (counts and chosen)):
         raise _undecided(first, rivals)
-    if index and len(table.columns) > 2 and int(float(first.cells[0])) <= 1:
+    if index and len(table.columns) > 2 and values is not None and values[0] <= 1:
         raise InputError(
             "the first column has no name and may only number the rows; name the column of "
             f"times with time_column (the others are {listing(c.name for c in table.columns[1:])})."

@@ -89,7 +89,7 @@ def check_unit(times: Times, unit: str | None) -> None:
         raise times.column.refuse(
             0,
             "but time_unit applies to dates; remove it if these numbers are in the model's unit, "
-            "or else say how they are dates with time_format or time_column",
+            "or else write them as dates, or say how they are with time_format or time_column",
         )
 
 
