@@ -1,7 +1,7 @@
 """Damaged, failing and contended stores, through whole runs and the command line."""
 
-import itertools
 import os
+import random
 import shutil
 import subprocess
 import sys
@@ -17,7 +17,7 @@ from tests.farm.processes import wait_until
 from tests.farm.runs import SAMPLES, command, finished, once_finished, undisturbed, values
 from tests.store.s3_server import BROKEN, CUT, THROTTLED
 from unbiased_dask._farm import piloting
-from unbiased_dask._store import Reader, layout, local, remote
+from unbiased_dask._store import Reader, Writer, layout, remote
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -25,8 +25,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.fixture
 def eager(monkeypatch):
     """The driver saves whatever it has, as soon as it has it."""
-    monkeypatch.setattr(local.LocalFiles, "flush_seconds", 0.0)
-    monkeypatch.setattr(remote.RemoteFiles, "flush_seconds", 0.0)
+    monkeypatch.setattr(Writer, "flush_if_due", Writer.flush)
     monkeypatch.setattr(piloting, "_SAVE_SECONDS", 0.0)
 
 
@@ -81,7 +80,7 @@ def test_a_disk_that_fills_up(small_disk, client, eager):
             "run", "nile", "--store", store, "--samples-per-task=10", *runs.flags(SAMPLES)
         )
     assert result.exit_code == 1 and "No space left on device" in result.stderr
-    assert len(finished(store)) < 200
+    assert 0 < len(finished(store)) < 200
     ballast.unlink()
     ud.resume(store, client=client)
     assert values(store) == undisturbed(**SAMPLES)
@@ -120,14 +119,16 @@ def test_a_run_on_an_s3_server_that_fails_half_way(s3, client, monkeypatch, eage
     assert stored_values(store) == undisturbed(**SAMPLES)
 
 
-def test_sampling_goes_on_while_a_bucket_throttles(s3, client, eager, short_pauses):
-    store, throttling, turns = s3.new_url(), [], itertools.count()
+def test_sampling_goes_on_while_a_bucket_throttles(s3, client, monkeypatch, short_pauses):
+    monkeypatch.setattr(remote.RemoteFiles, "flush_seconds", 0.0)
+    store, throttling, chance = s3.new_url(), [], random.Random(1)
     with (
-        s3.failing(lambda *_: THROTTLED if throttling else next(turns) % 7 == 0 and CUT),
+        s3.failing(lambda *_: THROTTLED if throttling else chance.random() < 0.1 and CUT) as faults,
         once_finished(100, lambda: throttling.append(True)),
         once_finished(500, throttling.clear),
     ):
-        assert ud.estimate("nile", store=store, client=client, samples_per_task=25, **SAMPLES)
+        ud.estimate("nile", store=store, client=client, samples_per_task=25, **SAMPLES)
+    assert faults
     assert stored_values(store) == undisturbed(**SAMPLES)
 
 
@@ -137,7 +138,8 @@ def test_aggregating_in_a_loop_during_a_run(location, client, eager, monkeypatch
     counts = []
 
     def be_seen():
-        wait_until(lambda: any(counts))
+        looks = len(counts)
+        wait_until(lambda: len(counts) > looks + 1)
 
     with once_finished(300, be_seen), ThreadPoolExecutor(1) as thread:
         run = thread.submit(
