@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 from tests.store.support import create, finish, read, samples
 from unbiased_dask._errors import InputError
-from unbiased_dask._store import FORMAT_VERSION, Reader, Writer, check_new
+from unbiased_dask._store import FORMAT_VERSION, Reader, Writer, check_new, layout
 from unbiased_dask._store.rows import check_values
 
 
@@ -84,7 +84,8 @@ def test_memory_does_not_grow_with_the_samples(location):
 
     create(location).close()
     small = peak(0, 300_000)
-    assert peak(300_000, 1_500_000) < small + 1_000_000
+    # A thread of zarr may hold one more chunk at the peak.
+    assert peak(300_000, 1_500_000) < small + layout.CHUNK_BYTES + 1_000_000
 
 
 def test_rows_unmarked_with_plain_zarr_are_unfinished(location):
