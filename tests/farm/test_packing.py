@@ -63,7 +63,7 @@ def test_the_drivers_load_does_not_grow_with_the_cluster(monkeypatch):
     busy, rate = simulate(150, 60_000, 0.2)
     assert busy > 0.95 and rate < 100
     monkeypatch.setattr(packing, "_USUAL_RATE", np.inf)
-    assert simulate(150, 60_000, 0.2)[1] > 200
+    assert simulate(150, 60_000, 0.2)[1] > 130
 
 
 def test_tasks_shrink_towards_a_deadline():
@@ -76,4 +76,4 @@ def test_tasks_shrink_towards_a_deadline():
             packer.record(batch, 1e-8 * batch.work)
         return 1e-8 * batch.work
 
-    assert largest_task(30) < 10.1 < 19 < largest_task(3600) < 20.1
+    assert largest_task(20) < 10.1 < 19 < largest_task(3600) < 20.1

@@ -18,8 +18,8 @@ from unbiased_dask._types import Integers
 _TASK_SECONDS = 0.5  # long beside the scheduler's few milliseconds, short beside a lost run
 _SHORTEST_SECONDS = 0.02
 # Tasks a second, over the whole cluster: for most of a stage, and while it ends.
-_USUAL_RATE, _HIGHEST_RATE = 50, 250
-_GROWTH = 8  # a task holds at most so many times the samples of the largest that has been timed
+_USUAL_RATE, _HIGHEST_RATE = 50, 150
+_GROWTH = 16  # a task holds at most so many times the samples of the largest that has been timed
 _WINDOW = 2**18  # samples whose cells are drawn together
 _TASK_NUMBERS = 2**18
 _STEP_OVERHEAD, _SAMPLE_OVERHEAD = 50, 200  # in particles, and in particle-steps
@@ -33,7 +33,7 @@ def task_seconds(threads: int, seconds_left: float) -> float:
     """
     longest = max(_TASK_SECONDS, threads / _USUAL_RATE)
     shortest = max(_SHORTEST_SECONDS, threads / _HIGHEST_RATE)
-    return max(shortest, min(seconds_left / 3, longest))
+    return max(shortest, min(seconds_left / 2, longest))
 
 
 class Packer:

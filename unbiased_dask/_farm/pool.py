@@ -33,7 +33,7 @@ _SHIPPING_TRIES = 3
 _TIDYING_SECONDS = 5.0
 _MANY_RESTARTS = 3
 _MOST_NAMED = 8
-_BURST = 32  # tasks by which the number in flight may grow between two looks at the results
+_FIRST_TASKS, _RAMP = 48, 150  # in flight at once, and how many more each second
 
 T = TypeVar("T", bound=Task)
 
@@ -126,10 +126,11 @@ class Pool:
         because a dying worker takes innocent tasks with it, and is split until one sample is left.
         """
         suspects: deque[tuple[T, int]] = deque()
-        alone, flying = False, 0
+        alone, began = False, time.monotonic()
         while True:
-            # Filling a large cluster takes seconds, and its first results should size later tasks.
-            most = min(self._most_in_flight(), flying + _BURST)
+            # The first tasks are short, as they only time the samples. Filling a large cluster
+            # with them would bury the scheduler.
+            most = min(self._most_in_flight(), _FIRST_TASKS + _RAMP * (time.monotonic() - began))
             if not self._flying:
                 alone = bool(suspects)
                 if alone:
@@ -138,9 +139,9 @@ class Pool:
                 if (task := next_task()) is None:
                     break
                 self._submit(task, 0)
-            if not (flying := len(self._flying)):
+            if not self._flying:
                 return
-            landed = self._wait(0.0 if flying == most < self._most_in_flight() else POLL_SECONDS)
+            landed = self._wait()
             yield [(flight.task, result) for flight, ending, result in landed if ending == "done"]
             for flight, ending, details in landed:
                 if ending != "done":
@@ -179,11 +180,11 @@ class Pool:
             ending, details = "lost", f"{type(error).__name__}: {error}"
         self._landed.put((future.key, ending, details))
 
-    def _wait(self, seconds: float) -> list[tuple[_Flight, str, Any]]:
+    def _wait(self) -> list[tuple[_Flight, str, Any]]:
         landed: list[tuple[_Flight, str, Any]] = []
         with suppress(queue.Empty):
             while True:
-                key, ending, details = self._landed.get(block=not landed, timeout=seconds)
+                key, ending, details = self._landed.get(block=not landed, timeout=POLL_SECONDS)
                 flight = self._flying.pop(key)
                 flight.future.release()
                 landed.append((flight, ending, details))
