@@ -4,48 +4,39 @@ import logging
 import math
 import time
 import warnings
-from functools import partial
 from typing import Any
 
-from distributed import Client, LocalCluster, get_worker
+import dask
+import numpy as np
+from distributed import Client, LocalCluster
 
 import unbiased_dask as ud
 from scripts.markdown import header, row
+from unbiased_dask._farm import worker
 
 THREADS_PER_WORKER = 125
-NAP_SECONDS = 0.25
-# No pilot, and every sample is one small filter of two steps.
-ALIKE = {
-    "method": "single-term",
-    "base_level": 0,
-    "max_level": 0,
-    "max_particle_level": 0,
-    "seed": 1,
-}
+SAMPLE_SECONDS = 0.1
+# No pilot, and every sample is in the same cell.
+ALIKE = {"method": "single-term", "base_level": 0, "max_level": 0, "max_particle_level": 0}
 
 
-def sleepy_drift(x: Any, t: float) -> Any:
-    try:
-        naps = get_worker().naps
-    except ValueError:  # the driver tries the drift too
-        return -x
-    time.sleep(NAP_SECONDS)
-    naps.append(None)
-    return -x
+def sleepy_samples(run: str, ranges: list[tuple[int, int]]) -> tuple[Any, ...]:
+    count = sum(stop - start for start, stop in ranges)
+    time.sleep(count * SAMPLE_SECONDS)
+    values = np.random.default_rng(ranges[0][0]).normal(size=(count, 1))
+    return values, np.zeros_like(values), np.full(count, SAMPLE_SECONDS)
 
 
-def take_naps(dask_worker: Any) -> int:
-    """The naps since the last call."""
-    naps, dask_worker.naps = getattr(dask_worker, "naps", []), []
-    return len(naps)
+def stand_in() -> None:
+    worker.samples, worker.warm_up = sleepy_samples, lambda run: None
 
 
 def simulate(threads: int, seconds: float) -> None:
-    """Only the naps count as busy. The time is all of `estimate`, on workers that have started."""
-    workers = math.ceil(threads / THREADS_PER_WORKER)
-    model = ud.NonlinearModel(sleepy_drift, C=1, R1=1, R2=1, m0=[1], P0=1)
-    problem = ud.Problem(model, ud.Observations([1.0, 2.0], [0.5, 0.2], kind="samples"))
+    """Only the sleep counts as busy. The time is all of `estimate`, on workers that are up."""
+    workers, samples = math.ceil(threads / THREADS_PER_WORKER), threads * seconds / SAMPLE_SECONDS
     with (
+        # Dask's profiler would read 1,000 stacks 100 times a second, on this machine's few cores.
+        dask.config.set({"distributed.worker.profile.enabled": False}),
         LocalCluster(
             n_workers=workers, threads_per_worker=threads // workers, memory_limit=0,
             host="127.0.0.1", dashboard_address="127.0.0.1:0", silence_logs=logging.ERROR,
@@ -54,25 +45,17 @@ def simulate(threads: int, seconds: float) -> None:
         Client(cluster) as client,
         warnings.catch_warnings(action="ignore", category=UserWarning),
     ):  # fmt: skip
-        run = partial(ud.estimate, problem, client=client, **ALIKE)
-
-        def slept() -> float:
-            return NAP_SECONDS * sum(client.run(take_naps).values())
-
-        slept()
-        # This also loads the kernels on every worker.
-        run(samples=4 * workers, samples_per_task=1)
-        each = slept() / (4 * workers)
-        samples = round(threads * seconds / each)
+        client.run(stand_in)
+        problem, estimate = ud.load_problem("nile"), ud.estimate
         began, cpu_began = time.perf_counter(), time.process_time()
-        run(samples=samples)
+        result = estimate(problem, samples=round(samples), seed=1, client=client, **ALIKE)
         wall, cpu = time.perf_counter() - began, time.process_time() - cpu_began
+        busy = result.samples * SAMPLE_SECONDS / threads / wall
         row(
-            f"{threads:,}", f"{samples:,} of {each:g} s", f"{wall:.1f}",
-            f"{slept() / threads / wall:.1%}", f"{cpu / wall:.0%}",
-        )  # fmt: skip
+            f"{threads:,}", f"{result.samples:,}", f"{wall:.1f}", f"{busy:.1%}", f"{cpu / wall:.0%}"
+        )
 
 
 def scale() -> None:
     header("Threads", "Samples", "Time (s)", "Threads busy", "Driver and scheduler, of one core")
-    simulate(1000, 100)
+    simulate(1000, 120)
