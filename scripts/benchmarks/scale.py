@@ -39,7 +39,7 @@ def simulate(threads: int, seconds: float) -> None:
         dask.config.set({"distributed.worker.profile.enabled": False}),
         LocalCluster(
             n_workers=workers, threads_per_worker=threads // workers, memory_limit=0,
-            host="127.0.0.1", dashboard_address="127.0.0.1:0", silence_logs=logging.ERROR,
+            host="127.0.0.1", dashboard_address="127.0.0.1:0", silence_logs=logging.CRITICAL,
             scheduler_kwargs={"dashboard": False}, worker_dashboard_address="127.0.0.1:0",
         ) as cluster,
         Client(cluster) as client,
