@@ -1,16 +1,18 @@
 """Models, observations, quantities, problem files and presets. Input is checked here, once."""
 
-from .functions import dumps, load_function
-from .loading import load_problem
-from .models import LinearModel, Model, NonlinearModel
-from .observations import Observations
-from .presets import PRESETS, simulated_truth
-from .presets.writing import write_preset
-from .problem import Problem
-from .record import fingerprint, from_record, to_record
+from unbiased_dask._problem.functions import dumps, load_function
+from unbiased_dask._problem.inverse import InverseProblem
+from unbiased_dask._problem.loading import load_problem
+from unbiased_dask._problem.models import LinearModel, Model, NonlinearModel
+from unbiased_dask._problem.observations import Observations
+from unbiased_dask._problem.presets import PRESETS, simulated_truth
+from unbiased_dask._problem.presets.writing import write_preset
+from unbiased_dask._problem.problem import Problem
+from unbiased_dask._problem.record import fingerprint, from_record, to_record
 
 __all__ = [
     "PRESETS",
+    "InverseProblem",
     "LinearModel",
     "Model",
     "NonlinearModel",

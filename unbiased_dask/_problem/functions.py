@@ -10,13 +10,18 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from .._errors import InputError
-from .reading.files import read_bytes
-from .reading.text import to_utf8
-from .refusals import describe, located, show, suggest
+from unbiased_dask._errors import InputError
+from unbiased_dask._problem.reading.files import read_bytes
+from unbiased_dask._problem.reading.text import to_utf8
+from unbiased_dask._problem.refusals import describe, located, show, suggest
 
 # Loading and pickling both change state that belongs to the whole interpreter.
 _LOCK = threading.RLock()
+
+
+def names_code(text: str) -> bool:
+    """Whether a key's text is meant as "model.py:name". No formula holds a colon."""
+    return ".py:" in text.lower() or text.lower().endswith(".py")
 
 
 def load_function(spec: str, base_folder: str | os.PathLike[str] = ".") -> Callable[..., Any]:
@@ -45,7 +50,7 @@ def dumps(problem: Any) -> bytes:
             return cloudpickle.dumps(problem)
     except Exception as error:
         raise InputError(
-            f"the drift or phi cannot be sent to the workers ({describe(error)}); keep open "
+            f"a function of your own cannot be sent to the workers ({describe(error)}); keep open "
             "files, locks and connections out of what it uses, or install its module."
         ) from error
 

@@ -3,22 +3,21 @@
 import os
 import re
 import tomllib
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from unbiased_dask._errors import InputError
-from unbiased_dask._problem.drifts import BUILT_IN
-from unbiased_dask._problem.functions import load_function
-from unbiased_dask._problem.models import LinearModel, Model, NonlinearModel
-from unbiased_dask._problem.presets import PRESETS, recipe
+from unbiased_dask._problem.bounds import as_bounds
+from unbiased_dask._problem.functions import load_function, names_code
+from unbiased_dask._problem.inverse import InverseProblem
+from unbiased_dask._problem.models import MATRICES, RULES, make_model
+from unbiased_dask._problem.presets import DATA, PRESETS, WRITTEN, recipe
 from unbiased_dask._problem.problem import Problem
 from unbiased_dask._problem.reading.files import find_file, read_bytes, read_matrix
 from unbiased_dask._problem.reading.text import to_utf8
 from unbiased_dask._problem.refusals import located, show, suggest
-
-if TYPE_CHECKING:
-    from unbiased_dask._problem.schema import ModelSection
 
 
 def load_problem(path: str | os.PathLike[str]) -> Problem:
@@ -31,7 +30,7 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
         raise InputError(f"the problem is {show(path)}; give a file's path or a preset's name.")
     name = os.fspath(path)
     if isinstance(path, str) and name in PRESETS:
-        problem = recipe(name).problem()
+        problem = _read(DATA / name / "problem.toml") if name in WRITTEN else recipe(name).problem()
     else:
         file = Path(os.path.expanduser(name))
         if not os.path.exists(file) and not file.suffix:
@@ -46,7 +45,7 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
 
 def _read(path: Path) -> Problem:
     from unbiased_dask._problem.observations_section import read_observations
-    from unbiased_dask._problem.schema import validate
+    from unbiased_dask._problem.schema import InverseFile, validate
 
     data = read_bytes(path)
     if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".npy"):
@@ -58,19 +57,18 @@ def _read(path: Path) -> Problem:
         document = validate(tomllib.loads(text))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"this is not valid TOML ({error}); {_toml_cure(text, error)}.") from None
-    folder = path.parent
-    model = _model(document.model, folder)
-    observations = read_observations(document.observations, folder)
-    quantity = document.target.quantity
-    problem = Problem(
-        model,
-        observations,
-        times=document.target.times,
-        quantity=load_function(quantity, folder) if _is_code(quantity) else quantity,
-    )
+    files = _Files(path.parent)
+    target = files.resolved(document.target)
+    if isinstance(document, InverseFile):
+        problem: Problem = InverseProblem(**files.resolved(document.inverse), **target)
+    else:
+        model = make_model(**files.resolved(document.model))
+        problem = Problem(model, read_observations(document.observations, path.parent), **target)
+        problem.free = as_bounds("[fit]", document.fit, model.parameters)
     # Whoever resumes the run has to find the function again.
-    sources = {"drift": str(document.model.drift), "phi": quantity}
-    problem.probes = {role: replace(p, name=sources[role]) for role, p in problem.probes.items()}
+    for code in problem.codes:
+        source = files.sources[id(code.function)]
+        problem.probes[code.role] = replace(problem.probes[code.role], name=source)
     return problem
 
 
@@ -88,33 +86,41 @@ def _toml_cure(text: str, error: Exception) -> str:
     return "write key = value, with text in quotes and numbers as in 0.5"
 
 
-def _is_code(text: str) -> bool:
-    return ":" in text or text.lower().endswith(".py")
+class _Files:
+    """Replaces the names of files in a section by the numbers or the function that they hold."""
 
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.sources: dict[int, str] = {}
 
-def _matrix(field: str, value: Any, folder: Path) -> Any:
-    if not isinstance(value, str):
-        return value
-    if re.fullmatch(r"[-+\d.,eE\[\] ]*", value):
-        raise InputError(f"{field} is the text {show(value)}; write numbers without quotes.")
-    with located(f"{field} = {show(value)}"):
-        matrix = read_matrix(find_file(folder, value))
-    # One line of numbers is a list, except in C, where a row is a sensor.
-    if matrix.ndim == 2 and 1 in matrix.shape and field not in ("C", "localisation"):
-        return matrix.ravel()
-    return matrix
+    def resolved(self, section: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+        keys = dict(section)
+        for key, value in keys.items():
+            if key == "quantity" and isinstance(value, list):
+                keys[key] = [self._function(part) for part in value]
+            elif key in (*RULES, "forward", "quantity"):
+                keys[key] = self._function(value)
+            elif key in (*MATRICES, "localisation", "data") and isinstance(value, str):
+                keys[key] = self._matrix(key, value)
+        return keys
 
+    def _function(self, value: Any) -> Any:
+        if not (isinstance(value, str) and names_code(value)):
+            return value
+        function = load_function(value, self.folder)
+        self.sources[id(function)] = value
+        return function
 
-def _model(section: "ModelSection", folder: Path) -> Model:
-    if (section.A is None) == (section.drift is None):
-        raise InputError("[model] needs either A, for a linear model, or drift; give exactly one.")
-    shared: dict[str, Any] = {
-        field: _matrix(field, getattr(section, field), folder)
-        for field in ("C", "R1", "R2", "m0", "P0", "localisation")
-    } | {"state_names": section.state_names, "inflation": section.inflation}
-    if section.drift is None:
-        if section.parameters is not None:
-            raise InputError(f"parameters applies to {', '.join(BUILT_IN)} only; remove it.")
-        return LinearModel(_matrix("A", section.A, folder), **shared)
-    drift = load_function(section.drift, folder) if _is_code(section.drift) else section.drift
-    return NonlinearModel(drift, parameters=section.parameters, **shared)
+    def _matrix(self, field: str, value: str) -> Any:
+        if re.fullmatch(r"[-+\d.,eE ]*[,\[\]][-+\d.,eE\[\] ]*", value):
+            raise InputError(f"{field} is the text {show(value)}; write numbers without quotes.")
+        path = find_file(self.folder, value)
+        # No formula ends in a suffix, so such a name is a file, if only a missing one.
+        if field in MATRICES and not (os.path.isfile(path) or re.search(r"\.[a-df-zA-Z]\w*$", value)):
+            return value
+        with located(f"{field} = {show(value)}"):
+            matrix = read_matrix(path)
+        # One line of numbers is a list, except in C, where a row is a sensor.
+        if matrix.ndim == 2 and 1 in matrix.shape and field not in ("C", "localisation"):
+            return matrix.ravel()
+        return matrix

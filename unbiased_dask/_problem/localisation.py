@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
-from .._types import Array
-from .matrices import as_array, as_covariance, as_number, describe_shape
-from .refusals import show, suggest
+from unbiased_dask._errors import InputError
+from unbiased_dask._types import Array
+from unbiased_dask._problem.matrices import as_array, as_covariance, as_number, describe_shape
+from unbiased_dask._problem.refusals import show, suggest
 
 _KEYS = ("radius", "periodic")
 

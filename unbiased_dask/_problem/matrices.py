@@ -5,12 +5,12 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._errors import InputError
-from .._types import Array
-from .refusals import MAX_DIM, check_limit, show
+from unbiased_dask._errors import InputError
+from unbiased_dask._types import Array
+from unbiased_dask._problem.refusals import MAX_DIM, check_limit, show
 
-# Both apply to the correlation matrix, so the units of the components do not matter.
-_ROUNDING = 1e-8
+# These apply to the correlation matrix, so the units of the components do not matter.
+_ROUNDING, _FLOAT32_ROUNDING = 1e-8, 2e-6
 _SINGULAR = 1e-12
 
 
@@ -24,8 +24,8 @@ def as_number(field: str, value: Any) -> float:
     return float(value)
 
 
-def as_array(field: str, value: Any) -> Array:
-    """A finite float64 copy of a number, a list or a list of rows."""
+def as_array(field: str, value: Any, longest: int = MAX_DIM) -> Array:
+    """A finite float64 copy of a number, a list of at most `longest`, or a list of rows."""
     if hasattr(value, "toarray"):
         check_limit(max(value.shape), MAX_DIM, f"rows or columns of {field}", "shrink the model")
         value = value.toarray()
@@ -35,16 +35,16 @@ def as_array(field: str, value: Any) -> Array:
         raise InputError(f"the rows of {field} differ in length; make them equal.") from None
     if given.ndim > 2 or given.size == 0:
         raise InputError(f"{field} has shape {given.shape}; give a number, a list or rows.")
-    check_limit(
-        max(given.shape, default=1), MAX_DIM, f"rows or columns of {field}", "shrink the model"
-    )
+    limit = longest if given.ndim == 1 else MAX_DIM
+    size = max(given.shape, default=1)
+    check_limit(size, limit, f"rows or columns of {field}", "shrink the model")
     if given.dtype.kind not in "iuf":
         for index, entry in np.ndenumerate(np.asarray(value, dtype=object)):
-            as_number(_entry(field, index), entry)
+            as_number(entry_name(field, index), entry)
     array = np.array(given, dtype=np.float64, order="C")
     if not np.isfinite(array).all():
         index = tuple(np.argwhere(~np.isfinite(array))[0])
-        raise InputError(f"{_entry(field, index)} is {array[index]}; give a finite number.")
+        raise InputError(f"{entry_name(field, index)} is {array[index]}; give a finite number.")
     return array
 
 
@@ -61,18 +61,23 @@ def as_square(field: str, array: Array, size: int, reason: str) -> Array:
 
 
 def as_covariance(field: str, matrix: Array, *, invertible: bool = False) -> Array:
-    """The exactly symmetric form of a square matrix that is a covariance up to rounding."""
-    variances = np.diag(matrix)
+    """The exactly symmetric form of a covariance up to rounding: rows, a diagonal or a number."""
+    variances = np.diag(matrix) if matrix.ndim == 2 else matrix.ravel()
     too_small = variances <= 0 if invertible else variances < 0
     if too_small.any():
         i = int(too_small.argmax())
         raise InputError(
-            f"{_entry(field, (i, i))} is {variances[i]:g}; a variance on the diagonal of {field} "
-            f"must be {'positive' if invertible else 'positive or zero'}."
+            f"{entry_name(field, (i,) * matrix.ndim)} is {variances[i]:g}; a variance on the "
+            f"diagonal of {field} must be {'positive' if invertible else 'positive or zero'}."
         )
+    if matrix.ndim < 2:
+        return matrix
+    with np.errstate(all="ignore"):
+        single = np.array_equal(matrix.astype(np.float32), matrix)
+    rounding = _FLOAT32_ROUNDING * len(matrix) if single else _ROUNDING
     deviations = np.sqrt(variances)
     bound = np.outer(deviations, deviations)
-    uneven = np.abs(matrix - matrix.T) > _ROUNDING * bound
+    uneven = np.abs(matrix - matrix.T) > rounding * bound
     if uneven.any():
         i, j = np.argwhere(uneven)[0]
         raise InputError(
@@ -81,7 +86,7 @@ def as_covariance(field: str, matrix: Array, *, invertible: bool = False) -> Arr
             "not its square root)."
         )
     matrix = np.where(matrix == matrix.T, matrix, matrix / 2 + matrix.T / 2)
-    too_large = np.abs(matrix) > (1 + _ROUNDING) * bound
+    too_large = np.abs(matrix) > (1 + rounding) * bound
     if too_large.any():
         i, j = np.argwhere(too_large)[0]
         raise InputError(
@@ -90,7 +95,7 @@ def as_covariance(field: str, matrix: Array, *, invertible: bool = False) -> Arr
         )
     if np.count_nonzero(matrix) > np.count_nonzero(variances):
         smallest = np.linalg.eigvalsh(matrix / np.where(bound > 0, bound, 1))[0]
-        if smallest < -_ROUNDING:
+        if smallest < -rounding:
             raise InputError(
                 f"{field} is not positive semi-definite (its correlation matrix has the "
                 f"eigenvalue {smallest:.3g}); reduce the entries off the diagonal, or give more "
@@ -110,7 +115,7 @@ def describe_shape(array: Array) -> str:
     return f"is a list of {array.size}"
 
 
-def _entry(field: str, index: tuple[int, ...]) -> str:
+def entry_name(field: str, index: tuple[int, ...]) -> str:
     if len(index) == 2:
         return f"row {index[0] + 1}, column {index[1] + 1} of {field}"
     return f"entry {index[0] + 1} of {field}" if index else field

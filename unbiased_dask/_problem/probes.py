@@ -1,4 +1,4 @@
-"""Try a user's drift or phi before a run, and recognise it again by its outputs."""
+"""Try a user's function before a run, and recognise it again by its outputs."""
 
 import warnings
 from collections.abc import Callable
@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
-from .._types import Array
-from .models import Model
-from .refusals import MAX_PHI_COMPONENTS, check_limit, describe, show
+from unbiased_dask._errors import InputError
+from unbiased_dask._problem.models import MAX_DATA
+from unbiased_dask._problem.refusals import MAX_PHI_COMPONENTS, check_limit, describe, show
+from unbiased_dask._problem.rules import Code, Known
+from unbiased_dask._types import Array
 
-Function = Callable[..., Any]
 _CALLS = 15
-_SIGNATURE = {"drift": "drift(x, t)", "phi": "phi(x)"}
+_MOTIONS = ("drift", "transition")
+_ONE_AT_A_TIME = "or set vectorised = false if it takes one state at a time"
 
 
 @dataclass(frozen=True)
@@ -30,37 +31,57 @@ class Probes:
     outputs: Array
 
 
-def probe(role: str, function: Function, model: Model, start: float, end: float) -> Probes:
-    """Refuse a function that cannot serve as `role`, "drift" or "phi"; else take its outputs."""
-    # RandomState's stream is frozen, so the same problem gets the same probes under any NumPy.
-    random = np.random.RandomState(0)
-    particles = 19 if model.dim == 17 else 17
-    noise = random.standard_normal((_CALLS, particles, model.dim)).round(6)
-    shares = np.concatenate([[0, 1], (np.arange(2, _CALLS) * 0.618034) % 1])
-    times = start + (end - start) * shares
+@dataclass(frozen=True)
+class Trial:
+    """Where to try functions: `draws` from the prior, and `points` and `times` as in `Probes`."""
 
-    deviation = np.sqrt(np.diag(model.P0))
-    scale = np.where(deviation > 0, deviation, 1)
-    eigenvalues, vectors = np.linalg.eigh(model.P0 / np.outer(scale, scale))
-    draws = model.m0 + noise[0] @ (vectors * np.sqrt(eigenvalues.clip(0))).T * deviation
-    widths = {_check(role, function, draws, float(time)) for time in times[:3]}
+    draws: Array
+    points: Array
+    times: Array
 
-    spread = np.sqrt(np.diag(model.P0) + np.diag(model.R1) * (end - start))
-    spread = np.where(spread > 0, spread, np.where(model.m0 != 0, np.abs(model.m0), 1))
-    clouds = [(model.m0, deviation), (model.m0, spread), (model.m0, 5 * spread), (0, spread)]
-    clouds.append((0, np.abs(model.m0) + 1))
-    points = np.stack([clouds[i % 5][0] + clouds[i % 5][1] * z for i, z in enumerate(noise)])
-    name = getattr(function, "__name__", type(function).__name__)
-    return Probes(name, points, times, _outputs(role, function, points, times, max(widths)))
+    @classmethod
+    def around(cls, m0: Array, P0: Array, R1: Array, start: float, end: float) -> "Trial":
+        # RandomState's stream is frozen, so the same problem gets the same probes under any NumPy.
+        random = np.random.RandomState(0)
+        noise = random.standard_normal((_CALLS, 19 if len(m0) == 17 else 17, len(m0))).round(6)
+        shares = np.concatenate([[0, 1], (np.arange(2, _CALLS) * 0.618034) % 1])
+        deviation = np.sqrt(np.diag(P0))
+        scale = np.where(deviation > 0, deviation, 1)
+        eigenvalues, vectors = np.linalg.eigh(P0 / np.outer(scale, scale))
+        draws = m0 + noise[0] @ (vectors * np.sqrt(eigenvalues.clip(0))).T * deviation
+        spread = np.sqrt(np.diag(P0) + np.diag(R1) * (end - start))
+        spread = np.where(spread > 0, spread, np.where(m0 != 0, np.abs(m0), 1))
+        clouds = [(m0, deviation), (m0, spread), (m0, 5 * spread), (0, spread), (0, np.abs(m0) + 1)]
+        points = np.stack([clouds[i % 5][0] + clouds[i % 5][1] * z for i, z in enumerate(noise)])
+        return cls(draws, points, start + (end - start) * shares)
 
 
-def check_same(role: str, function: Function, probes: Probes) -> None:
-    if not callable(function):
-        raise InputError(f"{role} is {show(function)}; give the function {_SIGNATURE[role]}.")
-    outputs = _outputs(role, function, probes.points, probes.times, probes.outputs.shape[-1])
+def probe(code: Code, trial: Trial, known: Callable[[float], Known]) -> Probes:
+    """Refuse a function that cannot serve in its role; else take its outputs."""
+    # One that takes single states may be a slow simulator.
+    calls, particles = (None, None) if code.vectorised else (3, 4)
+    points, times = trial.points[:calls, :particles], trial.times[:calls]
+    widths = {_check(code, trial.draws[:particles], known(time)) for time in times[:3]}
+    outputs = _outputs(code, points, times, max(widths), known)
+    if code.vectorised:
+        # Draws from a narrow prior are all alike, so only the wider points can show mixing.
+        some = np.arange(points.shape[1])[::-2]
+        fewer = _outputs(code, points[:5, some], times[:5], max(widths), known)
+        whole = outputs[:5, some]
+        if not _agree(np.where(np.isnan(whole), whole, fewer), whole, 1e-4):
+            raise InputError(
+                f"{code.title} lets one particle's result depend on the others; treat each row of "
+                f"x alone (sums and rolls need axis=1), {_ONE_AT_A_TIME}."
+            )
+    name = getattr(code.function, "__name__", type(code.function).__name__)
+    return Probes(name, points, times, outputs)
+
+
+def check_same(code: Code, probes: Probes, known: Callable[[float], Known]) -> None:
+    outputs = _outputs(code, probes.points, probes.times, probes.outputs.shape[-1], known)
     if not _agree(outputs, probes.outputs, 1e-11):
         raise InputError(
-            f"this {role} gives other values than the one that the run started with "
+            f"this {code.role} gives other values than the one that the run started with "
             f"({probes.name}); pass the original function, or start a new run."
         )
 
@@ -73,73 +94,67 @@ class MissingFunction:
 
     def __call__(self, *arguments: Any) -> Array:
         raise InputError(
-            f"a store keeps no code, and this run needs its {self.role} ({self.name}); pass that "
-            f"function again as {self.role}."
+            f"a store keeps no code, and this run needs its {self.role} ({self.name}); pass the "
+            "problem again."
         )
 
 
-def _call(role: str, function: Function, x: Array, time: float) -> Array:
+def _call(code: Code, x: Array, known: Known) -> Array:
     """The function's output as (particles, k). It may change x."""
-    title = _SIGNATURE[role]
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            result = function(x, time) if role == "drift" else function(x)
+            result = code(x, known)
             output = np.asarray(result)
     except (Exception, SystemExit) as error:
-        raise InputError(
-            f"{title} raised {describe(error)}; it must accept x of shape (particles, state), "
-            f"here {x.shape}."
-        ) from error
+        cure = f"it must accept x of shape (particles, state), here {x.shape}, {_ONE_AT_A_TIME}"
+        cure = cure if code.vectorised else " ".join(getattr(error, "__notes__", ["correct it"]))
+        raise InputError(f"{code.title} raised {describe(error)}; {cure}.") from error
     if output.dtype.kind not in "biuf":
-        raise InputError(f"{title} returned {show(result)}; return an array of real numbers.")
-    if role == "drift":
+        raise InputError(f"{code.title} returned {show(result)}; return an array of real numbers.")
+    if code.role in _MOTIONS:
         wanted, fits = f"{x.shape}, the shape of x", output.shape == x.shape
     else:
         wanted = f"({len(x)},) or ({len(x)}, k)"
         fits = output.ndim in (1, 2) and len(output) == len(x) and output.size > 0
     if not fits:
         raise InputError(
-            f"{title} returned shape {output.shape} for x of shape {x.shape}; return {wanted}, "
-            "one row per particle."
+            f"{code.title} returned shape {output.shape} for x of shape {x.shape}; return {wanted}"
+            + (f", one row per particle, {_ONE_AT_A_TIME}." if code.vectorised else ".")
         )
     return output.astype(np.float64).reshape(len(x), -1)
 
 
-def _check(role: str, function: Function, draws: Array, time: float) -> int:
+def _check(code: Code, draws: Array, known: Known) -> int:
     """Refuse a function that misbehaves on draws from the prior. Returns its components."""
-    title = _SIGNATURE[role]
     x = draws.copy()
-    output = _call(role, function, x, time)
-    check_limit(output.shape[1], MAX_PHI_COMPONENTS, f"components of {role}", "return fewer")
+    output = _call(code, x, known)
+    limit = MAX_DATA if code.role == "forward" else MAX_PHI_COMPONENTS
+    check_limit(output.shape[1], limit, f"components of {code.role}", "return fewer")
     if not np.array_equal(x, draws):
-        raise InputError(f"{title} changes x in place; work on a copy.")
+        raise InputError(f"{code.title} changes x in place; work on a copy.")
     finite = np.isfinite(output).all(axis=1)
     if not finite.all():
         state = show([float(f"{value:.4g}") for value in draws[finite.argmin()]])
-        when = f" and t = {time:g}" if role == "drift" else ""
+        when = f" and t = {known['t']:g}" if ", t" in code.title else ""
         raise InputError(
-            f"{title} returned NaN or infinity at x = {state}{when}, a draw from the prior; "
+            f"{code.title} returned NaN or infinity at x = {state}{when}, a draw from the prior; "
             "make it finite at every state that a particle can reach."
         )
-    if not _agree(_call(role, function, draws.copy(), time), output, 1e-11):
+    if not _agree(_call(code, draws.copy(), known), output, 1e-11):
         raise InputError(
-            f"{title} gave two answers for the same x; remove its randomness or its memory."
-        )
-    some = np.arange(len(draws))[::-2]
-    if not _agree(_call(role, function, draws[some], time), output[some], 1e-4):
-        raise InputError(
-            f"{title} lets one particle's result depend on the others; treat each row of x "
-            "alone (sums and rolls need axis=1)."
+            f"{code.title} gave two answers for the same x; remove its randomness or its memory."
         )
     return output.shape[1]
 
 
-def _outputs(role: str, function: Function, points: Array, times: Array, width: int) -> Array:
+def _outputs(
+    code: Code, points: Array, times: Array, width: int, known: Callable[[float], Known]
+) -> Array:
     outputs = np.full((*points.shape[:2], width), np.nan)
     for index, (x, time) in enumerate(zip(points, times, strict=True)):
         try:
-            output = _call(role, function, x.copy(), float(time))
+            output = _call(code, x.copy(), known(float(time)))
         except InputError:
             continue
         if output.shape[1] == width:

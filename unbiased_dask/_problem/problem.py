@@ -1,32 +1,43 @@
 """A model, its observations, and what to estimate."""
 
-from collections.abc import Callable
-from typing import Any
+import copy
+from collections.abc import Mapping
+from typing import Any, Self
 
 import numpy as np
 
-from .._errors import InputError
-from .._types import Array
-from .models import LinearModel, Model, NonlinearModel
-from .observations import Observations
-from .probes import Function, MissingFunction, Probes, probe
-from .refusals import MAX_OUTPUTS, MAX_TIMES, check_limit, choose, listing, show
+from unbiased_dask._errors import InputError
+from unbiased_dask._problem.bounds import Bounds, Transform
+from unbiased_dask._problem.matrices import as_covariance
+from unbiased_dask._problem.models import Model
+from unbiased_dask._problem.observations import Observations
+from unbiased_dask._problem.probes import MissingFunction, Probes, Trial, probe
+from unbiased_dask._problem.quantities import QUANTITIES, Quantity, as_quantities, component_names
+from unbiased_dask._problem.refusals import MAX_OUTPUTS, check_limit, listing, show
+from unbiased_dask._problem.rules import Code, Formulas, Function, Known, Rule
+from unbiased_dask._problem.targets import as_targets, map_warnings
+from unbiased_dask._problem.timing import Timing, scan
+from unbiased_dask._types import Array
 
-QUANTITIES = ("mean", "variance", "covariance")
-Phi = Callable[[Array], Any]
+MAX_SMOOTHED = 20_000  # target times x states
 
 
 class Problem:
     """Estimate `quantity` of the filter at `times`, by default the mean at the last observation.
 
-    `times` are increasing numbers, or dates if the observations are dated. They need not be times
-    of observations, and one past the data is a forecast. `quantity` is "mean", "variance",
-    "covariance", or a function phi from x of shape (particles, dim) to (particles,) or
-    (particles, k), whose expectation is then estimated.
+    `times` are increasing numbers, dates if the observations are dated, or "rows". They need not
+    be times of observations, and one past the data is a forecast. `quantity` is "mean",
+    "variance", "covariance", "log-likelihood", a formula or a function phi from x of shape
+    (particles, dim) to (particles,) or (particles, k), whose expectation is then estimated, or a
+    list of these. With `smooth`, each is conditioned on all the data, and not only on the past.
 
-    A user's drift and phi are tried here on draws from the prior, so a faulty one is refused
-    before any work starts.
+    The user's functions are tried here, so a faulty one is refused before any work starts.
     """
+
+    name: str | None = None
+    free: Bounds  # the parameters that `fit` may move, as the problem file lists them
+    transform: Transform | None = None  # from the filter's states to the user's
+    timing = Timing()
 
     def __init__(
         self,
@@ -34,45 +45,47 @@ class Problem:
         observations: Observations,
         *,
         times: Any = None,
-        quantity: str | Phi = "mean",
+        quantity: Any = "mean",
+        smooth: bool = False,
     ) -> None:
-        if not isinstance(model, LinearModel | NonlinearModel):
+        if not isinstance(model, Model):
             raise InputError(f"model is {show(model)}; give a LinearModel or a NonlinearModel.")
         if not isinstance(observations, Observations):
             raise InputError(
                 f"observations is a {type(observations).__name__}; wrap it in Observations(...)."
             )
-        sensors = observations.sensor_names
-        if len(sensors) != len(model.C):
-            raise InputError(
-                f"the observations have {len(sensors)} sensor column(s) ({listing(sensors)}) but "
-                f"C has {len(model.C)} row(s); choose the sensors with columns, or give C one "
-                "row for each, as in C = [[1, 0]]."
-            )
-        shuffled = sensors != model.state_names and sorted(sensors) == sorted(model.state_names)
-        if shuffled and np.array_equal(model.C, np.eye(model.dim)):
-            raise InputError(
-                f"the sensors {listing(sensors)} are not in the order of the state_names that C "
-                "gives them; reorder them with columns."
-            )
-        self.model = model
-        self.observations = observations
-        self.name: str | None = None
-        self.quantity: str | Phi = (
-            quantity if callable(quantity) else choose("quantity", quantity, QUANTITIES)
-        )
-        self.times = None if times is None else _targets(observations, times)
-        start, end = float(observations.edges[0]), float(self.output_times[-1])
+        if not isinstance(smooth, bool | np.bool_):
+            raise InputError(f"smooth is {show(smooth)}; give true or false.")
+        if model.is_map and observations.kind != "discrete":
+            raise InputError('a map (F or transition) goes from row to row; set kind = "discrete".')
+        self.model, self.observations, self.smooth, self.free = model, observations, bool(smooth), {}
+        vectorised = all(getattr(rule, "vectorised", True) for rule in model.rules.values())
+        self.quantities = as_quantities(quantity, model.state_names, vectorised)
+        self.times = None if times is None else as_targets(observations, times, model.is_map)
+        self._check_names()
+        self._check_matrices()
+        trial = self._trial()
         self.probes: dict[str, Probes] = {
-            role: probe(role, function, model, start, end)
-            for role, function in self.functions.items()
+            code.role: probe(code, trial, self.known_at) for code in self.codes
         }
-        check_limit(
-            int(np.prod(self.value_shape)),
-            MAX_OUTPUTS,
-            "outputs (times x components)",
-            "ask for fewer times or a smaller quantity",
-        )
+        self._check_sensors()
+        cure = "ask for fewer times or a smaller quantity"
+        check_limit(int(np.prod(self.value_shape)), MAX_OUTPUTS, "outputs (times x components)", cure)
+        if self.smooth:
+            kept = len(self.output_times) * model.dim
+            check_limit(kept, MAX_SMOOTHED, "smoothed values (times x states)", "list fewer times")
+        self._scan(trial.points[:2, :2][-1])
+
+    @property
+    def quantity(self) -> Any:
+        """A name, a formula or a function, or a list of them."""
+        given = [part if isinstance(part, str) else part.given for part in self.quantities]
+        given = [part[0] if isinstance(part, list) else part for part in given]
+        return given[0] if len(given) == 1 else given
+
+    @property
+    def discrete(self) -> bool:
+        return self.observations.kind == "discrete"
 
     @property
     def output_times(self) -> Array:
@@ -85,64 +98,143 @@ class Problem:
 
     @property
     def component_names(self) -> tuple[str, ...]:
-        names = self.model.state_names
-        if callable(self.quantity):
-            return tuple(f"phi{i + 1}" for i in range(self.value_shape[-1]))
-        if self.quantity == "covariance":
-            return tuple(f"cov({row}, {column})" for row in names for column in names)
-        return names
+        widths = {role: probes.outputs.shape[-1] for role, probes in self.probes.items()}
+        return component_names(self.quantities, self.model.state_names, widths)
 
     @property
     def value_shape(self) -> tuple[int, ...]:
         """(components,), or (k, components) when `times` is listed."""
-        if callable(self.quantity):
-            components = self.probes["phi"].outputs.shape[-1]
-        else:
-            components = self.model.dim ** (2 if self.quantity == "covariance" else 1)
+        components = len(self.component_names)
         return (components,) if self.times is None else (len(self.times), components)
 
     @property
+    def rules(self) -> list[Rule]:
+        parts: list[Quantity] = [*self.model.rules.values(), *self.quantities]
+        return [part for part in parts if not isinstance(part, str)]
+
+    @property
+    def codes(self) -> list[Code]:
+        return [rule for rule in self.rules if isinstance(rule, Code)]
+
+    @property
     def functions(self) -> dict[str, Function]:
-        """The user's own code, under the keys "drift" and "phi"."""
-        roles = {"drift": getattr(self.model, "drift", None), "phi": self.quantity}
-        return {role: function for role, function in roles.items() if callable(function)}
+        """The user's own code, by its role: "drift", "sensor", "phi" and so on."""
+        return {code.role: code.function for code in self.codes}
 
     @property
     def missing_functions(self) -> tuple[str, ...]:
         """The keys of `functions` that are placeholders, because a store keeps no code."""
         return tuple(role for role, f in self.functions.items() if isinstance(f, MissingFunction))
 
+    @property
+    def warnings(self) -> list[str]:
+        """What is doubtful about the problem itself, whatever is computed from it."""
+        uneven = map_warnings(self.observations) if "F" in self.model.entries else []
+        return [*self.observations.warnings, *self.timing.warnings, *uneven]
+
+    def known_at(self, time: float) -> dict[str, Any]:
+        """What a rule may name at this time. dt is the spacing of the rows from there on."""
+        edges = np.unique(self.observations.edges)
+        step = np.clip(np.searchsorted(edges, time, "right"), 1, max(1, len(edges) - 1))
+        dt = float(edges[step] - edges[step - 1]) if len(edges) > 1 else 1.0
+        row = np.searchsorted(self.observations.edges, time, "right") - 1
+        inputs = {name: float(values[row]) for name, values in self.observations.inputs.items()}
+        return {"t": float(time), "dt": dt, **self.model.parameters, **inputs}
+
+    def at_start(self, field: str) -> Array:
+        return self.model.entries[field].stack(self.known_at(self.observations.edges[0]))[0]
+
+    def with_parameters(self, values: Mapping[str, float]) -> Self:
+        other = copy.copy(self)
+        other.model = self.model.with_parameters(values)
+        other._check_matrices()
+        return other
+
+    def asking(self, quantities: tuple[Quantity, ...], times: Array | None, smooth: bool) -> Self:
+        """The same model and data with other targets, which are taken as they are."""
+        other = copy.copy(self)
+        other.quantities, other.times, other.smooth = quantities, times, smooth
+        return other
+
     def __repr__(self) -> str:
-        quantity = self.probes["phi"].name if callable(self.quantity) else self.quantity
-        return (
-            f"Problem({self.model}, {self.observations}, {quantity} at "
-            f"{len(self.output_times)} time(s))"
-        )
+        parts = ", ".join(p if isinstance(p, str) else p.role for p in self.quantities)
+        times = len(self.output_times)
+        return f"{type(self).__name__}({self.model}, {self.observations}, {parts} at {times} time(s))"
+
+    def _check_names(self) -> None:
+        model, inputs = self.model, self.observations.inputs
+        for name in inputs:
+            if name in model.parameters or name in model.state_names:
+                raise InputError(f"the input {show(name)} has a state's or a parameter's name.")
+        known = [*model.parameters, *inputs]
+        for entries in model.entries.values():
+            for formula in entries.formulas:
+                formula.check_names(known)
+        for rule in self.rules:
+            times = {"transition": ["t", "dt"]}.get(rule.role, ["t"])
+            rule.check_names([*known, *times], QUANTITIES if rule.role == "quantity" else ())
+
+    def _check_matrices(self) -> None:
+        """At every value that the inputs take."""
+        for field, entries in self.model.entries.items():
+            inputs = {k: v for k, v in self.observations.inputs.items() if k in entries.names}
+            invertible = field == "R2" and not self.discrete
+            if inputs or invertible:
+                distinct = np.unique(np.column_stack([*inputs.values()] or [[0]]), axis=0)
+                known = {**self.model.parameters, **dict(zip(inputs, distinct.T, strict=False))}
+                stack = entries.stack(known, len(distinct))
+                if invertible:
+                    _check_invertible(stack)
+
+    def _trial(self) -> Trial:
+        start, end = float(self.observations.edges[0]), float(self.output_times[-1])
+        return Trial.around(*map(self.at_start, ("m0", "P0", "R1")), start, end)
+
+    def _check_sensors(self) -> None:
+        model, sensors = self.model, self.observations.sensor_names
+        sensor, found = model.rules.get("sensor"), f"{len(sensors)} sensor column(s)"
+        found = f"the observations have {found} ({listing(sensors)})"
+        if sensor is None:
+            if len(sensors) != len(model.C):
+                raise InputError(
+                    f"{found} but C has {len(model.C)} row(s); choose the sensors with columns, "
+                    "or give C one row for each, as in C = [[1, 0]]."
+                )
+            shuffled = sensors != model.state_names and sorted(sensors) == sorted(model.state_names)
+            if shuffled and np.array_equal(model.C, np.eye(model.dim)):
+                raise InputError(
+                    f"the sensors {listing(sensors)} are not in the order of the state_names that "
+                    "C gives them; reorder them with columns."
+                )
+            return
+        found = f"data has {len(sensors)} number(s)" if sensor.role == "forward" else found
+        if isinstance(sensor, Formulas):
+            count = len(sensor.formulas)
+        else:
+            count = self.probes[sensor.role].outputs.shape[-1]
+        if count != len(sensors):
+            raise InputError(f"{found} but {sensor.role} gives {count}; make them match.")
+        if model.R2.ndim and len(model.R2) != len(sensors):
+            raise InputError(f"{found} but R2 has {len(model.R2)} row(s); give one for each.")
+
+    def _scan(self, states: Array) -> None:
+        edges, inputs = self.observations.edges, self.observations.inputs
+        # An input at its largest cannot switch off a term that depends on t.
+        known: Known = self.model.parameters | {
+            name: float(values[np.abs(values).argmax()]) for name, values in inputs.items()
+        }
+        end = float(max(edges[-1], self.output_times[-1]))
+        for rule in self.model.rules.values():
+            if rule.role == "drift" or (rule.role == "sensor" and not self.discrete):
+                with np.errstate(all="ignore"):
+                    self.timing += scan(rule, states, known, float(edges[0]), end)
 
 
-def _targets(observations: Observations, given: Any) -> Array:
-    times = observations.model_times("times", given)
-    check_limit(len(times), MAX_TIMES, "target times", "ask for fewer")
-    edges, label = observations.edges, observations.label
-    # The default start is computed, so it can miss the number that the user typed by a rounding.
-    if 0 < edges[0] - times[0] <= 4 * np.spacing(np.abs(edges[:2]).max()):
-        times[0] = edges[0]
-    if observations.clock is not None:
-        reach = observations.clock.times(np.array(["10000"], "datetime64[us]").astype(np.int64))
-        if np.abs(times).max() >= reach[0]:
-            raise InputError(
-                "times reaches outside the calendar; give dates, or numbers of time_unit since "
-                "the start."
-            )
-    if times.min() < edges[0]:
-        raise InputError(
-            f"times holds {label(times.min())}, before the filter starts at {label(edges[0])}; "
-            "remove it, or set an earlier start."
-        )
-    if (np.diff(times) <= 0).any():
-        index = int((np.diff(times) <= 0).argmax())
-        raise InputError(
-            f"times holds {label(times[index + 1])} after {label(times[index])}; list each time "
-            "once, in increasing order."
-        )
-    return times
+def _check_invertible(stack: Array) -> None:
+    """Continuous data need it. The matrix that is nearest to singular stands for all."""
+    flat = stack.reshape(len(stack), -1)
+    smallest = np.linalg.eigvalsh(stack)[:, 0] if stack.ndim == 3 else flat.min(axis=1)
+    try:
+        as_covariance("R2", np.asarray(stack[smallest.argmin()]), invertible=True)
+    except InputError as error:
+        raise InputError(f'{error} Only kind = "discrete" allows an exact sensor.') from None

@@ -1,30 +1,6 @@
 """A problem as JSON and numeric arrays, for the store. Stores written so must always open.
 
-Layout 1. The JSON object holds:
-
-    layout        1
-    name          text or null
-    drift         "linear", "function", "lorenz63", "lorenz96" or "double-well"
-    parameters    {name: number} of a built-in drift, else {}
-    inflation     number
-    state_names   [text]
-    sensor_names  [text]
-    kind          "samples", "increments" or "path"
-    clock         null, or for dates {unit, origin, month_offset, utc, whole_days}; origin is the
-                  ISO timestamp of model time 0, and the others are the fields of `Clock`
-    quantity      "mean", "variance", "covariance" or "function"
-    functions     {"drift" or "phi": the function's name}
-
-The arrays are float64:
-
-    C, R1, R2, m0, P0   the model, each at full size
-    A                   if the drift is linear
-    taper               (dim, dim), if there is localisation
-    edges, rates        (n + 1,) and (n, sensors), with NaN for gaps
-    times               (k,), if target times are listed
-    ROLE_points         (calls, particles, dim), for each ROLE in `functions`
-    ROLE_times          (calls,)
-    ROLE_outputs        (calls, particles, components), with NaN where the function failed
+docs/store-format.md lists the keys. Layout 2 only adds to layout 1, so one reader serves both.
 """
 
 import hashlib
@@ -35,85 +11,129 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._errors import InputError
-from .._types import Array
-from .clock import Clock
-from .drifts import BUILT_IN
-from .models import LinearModel, NonlinearModel
-from .observations import Observations
-from .probes import Function, MissingFunction, Probes, check_same
-from .problem import Problem
-from .refusals import describe
+from unbiased_dask._errors import InputError
+from unbiased_dask._problem.bounds import Transform, as_bounds
+from unbiased_dask._problem.clock import Clock
+from unbiased_dask._problem.entries import Entries
+from unbiased_dask._problem.formulas import parse
+from unbiased_dask._problem.inverse import InverseProblem
+from unbiased_dask._problem.models import (
+    MATRICES,
+    RULES,
+    LinearModel,
+    Model,
+    NonlinearModel,
+    built_in_rule,
+)
+from unbiased_dask._problem.observations import Observations
+from unbiased_dask._problem.probes import MissingFunction, Probes, check_same
+from unbiased_dask._problem.problem import Problem
+from unbiased_dask._problem.quantities import as_quantities
+from unbiased_dask._problem.refusals import describe
+from unbiased_dask._problem.rules import Code, Function, Rule, as_rule
+from unbiased_dask._problem.timing import Timing
+from unbiased_dask._types import Array
 
-LAYOUT = 1
-_MATRICES = ("C", "R1", "R2", "m0", "P0")
+LAYOUT = 2
 _PROBE_ARRAYS = ("points", "times", "outputs")
+# What layout 2 adds, with the value that a record of layout 1 implies.
+_DECISIVE = {"transition": None, "sensor": None, "entries": {}, "inputs": [], "smooth": False}
+_DECISIVE |= {"inverse": False}
+_ADDED = _DECISIVE | {"vectorised": True, "free": {}, "time_rate": 0.0, "time_warnings": []}
+_ADDED |= {"data_warnings": [], "time_name": "time"}
 T = TypeVar("T")
 
 
 def to_record(problem: Problem) -> tuple[dict[str, Any], dict[str, Array]]:
     model, observations = problem.model, problem.observations
-    arrays = {field: getattr(model, field) for field in _MATRICES}
-    arrays |= {"edges": observations.edges, "rates": observations.rates}
-    optional = {"A": getattr(model, "A", None), "taper": model.taper, "times": problem.times}
-    arrays |= {key: array for key, array in optional.items() if array is not None}
+    arrays: dict[str, Any] = {field: part.numbers for field, part in model.entries.items()}
+    arrays |= {f"{f}_places": part.places for f, part in model.entries.items() if part.formulas}
+    arrays |= {"edges": observations.edges, "rates": observations.rates, "rows": observations.rows}
+    arrays |= {f"input{k}": values for k, values in enumerate(observations.inputs.values())}
+    arrays |= {"taper": model.taper, "times": problem.times, "jumps": problem.timing.jumps}
+    arrays |= asdict(problem.transform) if problem.transform else {}
     for role, probes in problem.probes.items():
         arrays |= {f"{role}_{field}": getattr(probes, field) for field in _PROBE_ARRAYS}
     clock = None
     if observations.clock is not None:
         origin = str(np.datetime64(observations.clock.origin, "us"))
         clock = asdict(observations.clock) | {"origin": origin}
-    drift = getattr(model, "drift", "linear")
-    meta = {
+    rules = {role: _written(model.rules.get(role)) for role in RULES}
+    quantity = problem.quantity if isinstance(problem.quantity, list) else [problem.quantity]
+    quantity = ["function" if callable(part) else part for part in quantity]
+    meta = rules | {
         "layout": LAYOUT,
         "name": problem.name,
-        "drift": "function" if callable(drift) else drift,
-        "parameters": dict(getattr(model, "parameters", {})),
+        "drift": model.built_in or rules["drift"] or "linear",
+        "entries": {
+            field: [formula.text for formula in part.formulas]
+            for field, part in model.entries.items()
+            if part.formulas
+        },
+        "vectorised": all(code.vectorised for code in problem.codes),
+        "parameters": model.parameters,
+        "free": {
+            name: [side if np.isfinite(side) else None for side in sides]
+            for name, sides in problem.free.items()
+        },
         "inflation": model.inflation,
         "state_names": list(model.state_names),
         "sensor_names": list(observations.sensor_names),
+        "inputs": list(observations.inputs),
+        "time_name": observations.time_name,
         "kind": observations.kind,
         "clock": clock,
-        "quantity": "function" if callable(problem.quantity) else problem.quantity,
+        "quantity": quantity[0] if len(quantity) == 1 else quantity,
+        "smooth": problem.smooth,
+        "inverse": isinstance(problem, InverseProblem),
         "functions": {role: probes.name for role, probes in problem.probes.items()},
+        "time_rate": problem.timing.rate,
+        "time_warnings": list(problem.timing.warnings),
+        "data_warnings": list(observations.warnings),
     }
-    return meta, arrays
+    present = {key: array for key, array in arrays.items() if array is not None and array.size}
+    return meta, {key: np.asarray(array, dtype=np.float64) for key, array in present.items()}
 
 
-def from_record(
-    meta: Mapping[str, Any],
-    arrays: Mapping[str, Any],
-    *,
-    drift: Function | None = None,
-    phi: Function | None = None,
-) -> Problem:
+def from_record(meta: Mapping[str, Any], arrays: Mapping[str, Any], **functions: Any) -> Problem:
     """The recorded problem. A function that is given is checked, and one that is not is missing."""
-    if meta.get("layout") != LAYOUT:
+    if meta.get("layout") not in range(1, LAYOUT + 1):
         raise InputError(
             f"the stored problem has layout {meta.get('layout')}, which this version cannot read; "
             "upgrade unbiased-dask."
         )
-    given = {role: f for role, f in (("drift", drift), ("phi", phi)) if f is not None}
+    given = {role: function for role, function in functions.items() if function is not None}
+    for role, function in given.items():
+        if role not in meta.get("functions", ()):
+            raise InputError(f"this run has no {role} function of your own; leave {role} out.")
+        if not callable(function):
+            raise InputError(f"{role} must be the function itself, not {type(function).__name__}.")
     try:
         copies = {key: np.array(arrays[key], dtype=np.float64, order="C") for key in arrays}
-        problem = _assemble(meta, copies, given)
+        problem = _assemble(_ADDED | dict(meta), copies, given)
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(
             f"the stored problem is damaged ({describe(error)}); use another copy of the store."
         ) from None
-    for role, function in given.items():
-        if role not in problem.probes:
-            raise InputError(f"this run has no {role} function of your own; leave {role} out.")
-        check_same(role, function, problem.probes[role])
+    for code in problem.codes:
+        if code.role in given:
+            check_same(code, problem.probes[code.role], problem.known_at)
     return problem
 
 
 def fingerprint(problem: Problem) -> str:
-    """A SHA-256 of what decides the answer. Names, labels and the form of the data are left out."""
+    """A SHA-256 of what decides the answer. Labels and the form of the data are left out."""
     meta, arrays = to_record(problem)
     decisive = {key: meta[key] for key in ("drift", "parameters", "inflation", "quantity")}
+    decisive |= {key: meta[key] for key, usual in _DECISIVE.items() if meta[key] != usual}
+    decisive |= {"discrete": True} if problem.discrete else {}
+    # Formulas refer to the states by name.
+    if any(not isinstance(rule, Code) for rule in problem.rules) and not problem.model.built_in:
+        decisive["state_names"] = meta["state_names"]
     digest = hashlib.sha256(json.dumps(decisive, sort_keys=True).encode())
     for key, array in sorted(arrays.items()):
+        if key in ("rows", "jumps"):
+            continue
         if key.endswith("_outputs"):
             # The last bits of a user's function differ between machines.
             fraction, exponent = np.frexp(array)
@@ -125,46 +145,79 @@ def fingerprint(problem: Problem) -> str:
     return digest.hexdigest()
 
 
-def _assemble(
-    meta: Mapping[str, Any], arrays: dict[str, Array], given: dict[str, Function]
-) -> Problem:
-    names = meta["functions"]
-    functions = {role: MissingFunction(role, name) for role, name in names.items()} | given
-    shared = {field: arrays[field] for field in _MATRICES} | {
-        "state_names": tuple(meta["state_names"]),
-        "taper": arrays.get("taper"),
-        "inflation": float(meta["inflation"]),
+def _written(rule: Rule | None) -> Any:
+    return "function" if isinstance(rule, Code) else rule and rule.given
+
+
+def _model(meta: Mapping[str, Any], arrays: dict[str, Array], code: Mapping[str, Any]) -> Model:
+    states, drift = tuple(meta["state_names"]), meta["drift"]
+    built_in = drift if isinstance(drift, str) and drift not in ("linear", "function") else None
+    rules: dict[str, Rule] = {"drift": built_in_rule(built_in, len(states))} if built_in else {}
+    for key in RULES:
+        role = "forward" if meta["inverse"] else key
+        if key not in rules and meta[key] not in (None, "linear"):
+            given = code[role] if meta[key] == "function" else meta[key]
+            rules[key] = as_rule(role, given, states, meta["vectorised"])
+    entries = {
+        field: Entries(
+            field,
+            arrays[field],
+            arrays.get(f"{field}_places", np.zeros_like(arrays[field])).astype(np.int64),
+            tuple(parse(field, text) for text in meta["entries"].get(field, ())),
+        )
+        for field in MATRICES
+        if field in arrays
     }
-    model: LinearModel | NonlinearModel
-    if meta["drift"] == "linear":
-        model = _restore(LinearModel, A=arrays["A"], **shared)
-    elif meta["drift"] == "function":
-        model = _restore(NonlinearModel, drift=functions["drift"], parameters={}, **shared)
-    else:
-        # The order of the parameters matters to the kernels, and JSON does not promise one.
-        order = BUILT_IN[meta["drift"]].defaults
-        parameters = {key: float(meta["parameters"][key]) for key in order}
-        model = _restore(NonlinearModel, drift=meta["drift"], parameters=parameters, **shared)
+    model: Model = _restore(
+        NonlinearModel if rules else LinearModel, entries=entries, rules=rules, built_in=built_in,
+        state_names=states, taper=arrays.get("taper"), inflation=float(meta["inflation"]),
+    )  # fmt: skip
+    model.evaluate({name: float(value) for name, value in meta["parameters"].items()})
+    return model
+
+
+def _observations(meta: Mapping[str, Any], arrays: dict[str, Array]) -> Observations:
     clock = None
     if meta["clock"] is not None:
         origin = int(np.datetime64(meta["clock"]["origin"], "us").astype(np.int64))
         clock = Clock(**{**meta["clock"], "origin": origin})
-    observations = _restore(
+    return _restore(
         Observations,
         edges=arrays["edges"],
         rates=arrays["rates"],
+        rows=arrays.get("rows", np.arange(1, len(arrays["edges"]))).astype(np.int64),
+        inputs={name: arrays[f"input{k}"] for k, name in enumerate(meta["inputs"])},
         sensor_names=tuple(meta["sensor_names"]),
+        time_name=meta["time_name"],
+        warnings=tuple(meta["data_warnings"]),
         kind=meta["kind"],
         clock=clock,
         _day_first=None,
     )
+
+
+def _assemble(
+    meta: Mapping[str, Any], arrays: dict[str, Array], given: dict[str, Function]
+) -> Problem:
+    names = meta["functions"]
+    code = {role: MissingFunction(role, name) for role, name in names.items()} | given
+    model = _model(meta, arrays, code)
+    phis = (code[role] for role in ("phi", *(f"phi{k}" for k in range(2, len(code) + 1))))
+    quantity = meta["quantity"] if isinstance(meta["quantity"], list) else [meta["quantity"]]
+    quantity = [next(phis) if part == "function" else part for part in quantity]
     return _restore(
-        Problem,
+        InverseProblem if meta["inverse"] else Problem,
         model=model,
-        observations=observations,
+        observations=_observations(meta, arrays),
         name=meta["name"],
-        quantity=functions["phi"] if meta["quantity"] == "function" else meta["quantity"],
+        quantities=as_quantities(quantity, model.state_names, meta["vectorised"]),
         times=arrays.get("times"),
+        smooth=meta["smooth"],
+        free=as_bounds("free", meta["free"], model.parameters),
+        transform=Transform(arrays["low"], arrays["high"]) if "low" in arrays else None,
+        timing=Timing(
+            arrays.get("jumps", np.empty(0)), meta["time_rate"], tuple(meta["time_warnings"])
+        ),
         probes={
             role: Probes(name, *(arrays[f"{role}_{field}"] for field in _PROBE_ARRAYS))
             for role, name in names.items()

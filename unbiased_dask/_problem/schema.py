@@ -13,54 +13,75 @@ from unbiased_dask._problem.section import Section
 _MATRIX = "rows, a diagonal, a number or a file's name"
 
 
-class ModelSection(Section):
-    A: Any = None
-    drift: str | None = Field(None, description='a built-in name or "model.py:drift"')
-    parameters: dict[str, Any] | None = Field(None, description="a table such as {rho = 28}")
-    C: Any = Field(description=f"the observation matrix as {_MATRIX}")
-    R1: Any = Field(description=f"the covariance of the state's noise as {_MATRIX}")
+class _Prior(Section):
     R2: Any = Field(description=f"the covariance of the sensors' noise as {_MATRIX}")
     m0: Any = Field(description="the mean at the start as a list")
     P0: Any = Field(description=f"the covariance at the start as {_MATRIX}")
     state_names: list[str] | None = Field(None, description="a list of names in quotes")
+    parameters: dict[str, Any] | None = Field(None, description="a table such as {rho = 28}")
+    vectorised: bool = Field(True, description="true or false")
+
+
+class ModelSection(_Prior):
+    A: Any = None
+    F: Any = None
+    b: Any = None
+    drift: Any = None
+    transition: Any = None
+    C: Any = None
+    sensor: Any = None
+    R1: Any = Field(description=f"the covariance of the state's noise as {_MATRIX}")
     localisation: Any = None
     inflation: Any = 0.0
 
 
-class TargetSection(Section):
+class InverseSection(_Prior):
+    forward: Any = Field(description='a list of formulas or "model.py:forward"')
+    data: Any = Field(description="a list of numbers or a file's name")
+    bounds: dict[str, Any] | None = Field(None, description="a table such as {k = {min = 0}}")
+
+
+class QuantitySection(Section):
+    quantity: str | list[str] = Field("mean", description='a name such as "mean", or a list')
+
+
+class TargetSection(QuantitySection):
     times: Any = None
-    quantity: str = Field("mean", description='"mean", "variance", "covariance" or "model.py:phi"')
+    smooth: bool = Field(False, description="true or false")
 
 
 class ProblemFile(Section):
     model: ModelSection = Field(description="a [model] section")
     observations: ObservationsSection = Field(description="an [observations] section")
-    target: TargetSection = Field(TargetSection(quantity="mean"), description="a [target] section")
+    target: TargetSection = Field(TargetSection.model_validate({}), description="a section")
+    fit: dict[str, Any] = Field({}, description="a [fit] section")
 
 
-_SECTIONS: dict[str, type[Section]] = {
-    "model": ModelSection,
-    "observations": ObservationsSection,
-    "target": TargetSection,
-}
+class InverseFile(Section):
+    inverse: InverseSection = Field(description="an [inverse] section")
+    target: QuantitySection = Field(QuantitySection.model_validate({}), description="a section")
 
 
-def validate(document: Mapping[str, Any]) -> ProblemFile:
-    document = _respell(document, ProblemFile)
-    for name, section in _SECTIONS.items():
+def validate(document: Mapping[str, Any]) -> ProblemFile | InverseFile:
+    kind = InverseFile if "inverse" in map(str.lower, document) else ProblemFile
+    sections: dict[str, Any] = {
+        name: field.annotation for name, field in kind.model_fields.items() if name != "fit"
+    }
+    document = _respell(document, kind)
+    for name, section in sections.items():
         if isinstance(document.get(name), dict):
             document[name] = _respell(document[name], section)
     try:
-        return ProblemFile.model_validate(document)
+        return kind.model_validate(document)
     except ValidationError as error:
         # A misspelt key also leaves one missing, and the misspelling is the news.
         fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
     path = [str(part) for part in fault["loc"]]
     inside = len(path) > 1
-    fields = (_SECTIONS[path[0]] if inside else ProblemFile).model_fields
+    fields = (sections[path[0]] if inside else kind).model_fields
     key, place = (path[1], f"[{path[0]}]") if inside else (path[0], "the file")
     if fault["type"] == "extra_forbidden":
-        home = [name for name, section in _SECTIONS.items() if key in section.model_fields]
+        home = [name for name, section in sections.items() if key in section.model_fields]
         cure = f"move it under [{home[0]}]." if home else suggest(key, fields)
         raise InputError(f"{place} has an unknown key {show(key)}; {cure}")
     if fault["type"] == "missing":

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ..._types import Array
-from ..models import LinearModel, NonlinearModel
-from ..observations import Observations
-from ..problem import Problem
+from unbiased_dask._types import Array
+from unbiased_dask._problem.models import make_model
+from unbiased_dask._problem.observations import Observations
+from unbiased_dask._problem.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -18,9 +18,10 @@ class Recipe:
     kind: str
     times: Array
     values: Array
-    targets: Array | None = None
+    targets: Array | str | None = None
     truth: tuple[Array, Array] | None = None
+    start: float | None = None
 
     def problem(self) -> Problem:
-        model = LinearModel(**self.model) if "A" in self.model else NonlinearModel(**self.model)
-        return Problem(model, Observations(self.times, self.values, self.kind), times=self.targets)
+        observations = Observations(self.times, self.values, self.kind, start=self.start)
+        return Problem(make_model(**self.model), observations, times=self.targets)

@@ -11,9 +11,10 @@ from functools import partial
 import numpy as np
 from numpy.random import RandomState
 
-from ..._types import Array
-from ..drifts import BUILT_IN
-from .recipes import Recipe
+from unbiased_dask._types import Array
+from unbiased_dask._problem.drifts import BUILT_IN
+from unbiased_dask._problem.models import built_in_rule
+from unbiased_dask._problem.presets.recipes import Recipe
 
 
 def _normals(random: RandomState, *shape: int) -> Array:
@@ -35,6 +36,16 @@ def _euler(drift: Callable[[Array], Array], start: Array, kicks: Array, step: fl
     for index, kick in enumerate(kicks):
         states[index + 1] = states[index] + step * drift(states[index]) + kick
     return states
+
+
+def _lorenz96_drift(x: Array) -> Array:
+    """The built-in's values, without walking 40 formulas at each of thousands of steps."""
+    return (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + 8.0
+
+
+def _built_in(name: str, dim: int) -> Callable[[Array], Array]:
+    rule = partial(built_in_rule(name, dim), known=BUILT_IN[name].defaults)
+    return _lorenz96_drift if name == "lorenz96" else rule
 
 
 def _linear(
@@ -104,15 +115,14 @@ def _nonlinear(
 ) -> Recipe:
     """Every component is observed; a sample is the state's average since the row before."""
     random = RandomState(seed)
-    function, parameters = BUILT_IN[drift]
     rows, dim, substeps = round(horizon / spacing), len(m0), 8
     step = spacing / substeps
     start = np.array(m0) + np.sqrt(P0) * _normals(random, dim)
     kicks = np.sqrt(R1 * step) * _normals(random, rows * substeps, dim)
-    states = _euler(partial(function, **parameters), start, kicks, step)
+    states = _euler(_built_in(drift, dim), start, kicks, step)
     averages = sum(states[offset:-1:substeps] for offset in range(substeps)) / substeps
     values = (averages + np.sqrt(R2 / spacing) * _normals(random, rows, dim)).round(4)
-    model = {"drift": drift, "parameters": dict(parameters), "C": 1.0, "R1": R1, "R2": R2}
+    model = {"drift": drift, "parameters": dict(BUILT_IN[drift].defaults), "C": 1.0, "R1": R1, "R2": R2}
     model |= {"m0": m0, "P0": P0, **options}
     times = np.arange(rows + 1, dtype=np.float64) * spacing
     wanted = np.arange(1, targets + 1, dtype=np.float64) * (horizon / targets)
@@ -151,15 +161,17 @@ def _double_well() -> Recipe:
     )
 
 
-def _lorenz96() -> Recipe:
-    # Five time units from a disturbed rest state reach the attractor.
-    function, parameters = BUILT_IN["lorenz96"]
+def _lorenz96_start() -> list[float]:
+    """Five time units from a disturbed rest state reach the attractor."""
     rest = 8 + _normals(RandomState(40), 40)
-    spun = _euler(partial(function, **parameters), rest, np.zeros((1280, 1)), 2.0**-8)[-1]
+    return _euler(_lorenz96_drift, rest, np.zeros((1280, 1)), 2.0**-8)[-1].round(1).tolist()
+
+
+def _lorenz96() -> Recipe:
     return _nonlinear(
         "The chaotic Lorenz-96 ring of 40 variables, all observed, T = 4. Simulated data.",
         "lorenz96",
-        spun.round(1).tolist(),
+        _lorenz96_start(),
         R1=0.5,
         R2=0.1,
         P0=0.5,
@@ -171,10 +183,42 @@ def _lorenz96() -> Recipe:
     )
 
 
+def _read_at_instants(
+    description: str, drift: str, m0: list[float], P0: float, R2: float, spacing: float
+) -> Recipe:
+    """200 readings of every state. There is no state noise, and the truth is Runge-Kutta's."""
+    random, velocity = RandomState(len(m0)), _built_in(drift, len(m0))
+    substeps = round(spacing / 0.0125)
+    h, states = spacing / substeps, [np.array(m0) + np.sqrt(P0) * _normals(random, len(m0))]
+    for _ in range(200 * substeps):
+        x = states[-1]
+        k1 = velocity(x)
+        k2 = velocity(x + h / 2 * k1)
+        k3 = velocity(x + h / 2 * k2)
+        states.append(x + h / 6 * (k1 + 2 * (k2 + k3) + velocity(x + h * k3)))
+    times, truth = (np.arange(201) * spacing).round(6), np.array(states[::substeps])
+    values = (truth[1:] + np.sqrt(R2) * _normals(random, *truth[1:].shape)).round(4)
+    model = {"drift": drift, "parameters": dict(BUILT_IN[drift].defaults), "C": 1.0, "R1": 0.0}
+    model |= {"R2": R2, "m0": m0, "P0": P0}
+    return Recipe(description, model, "discrete", times[1:], values, "rows", (times, truth), 0.0)
+
+
+def _lorenz63_discrete() -> Recipe:
+    about = "DAPPER's Lorenz-63 setting, where its EnKF has an error of 0.56. Simulated data."
+    return _read_at_instants(about, "lorenz63", [1.509, -1.531, 25.46], 2.0, 2.0, 0.25)
+
+
+def _lorenz96_discrete() -> Recipe:
+    about = "DAPPER's Lorenz-96 setting, where its EnKF has an error of 0.22. Simulated data."
+    return _read_at_instants(about, "lorenz96", _lorenz96_start(), 0.1, 1.0, 0.05)
+
+
 SIMULATED = {
     "ou2-long": _ou2_long,
     "ou500": _ou500,
     "lorenz63": _lorenz63,
     "double-well": _double_well,
     "lorenz96": _lorenz96,
+    "lorenz63-discrete": _lorenz63_discrete,
+    "lorenz96-discrete": _lorenz96_discrete,
 }

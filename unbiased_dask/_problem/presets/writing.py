@@ -8,20 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import InputError
-from ..._types import Array
-from . import recipe
-from .recipes import Recipe
+from unbiased_dask._errors import InputError
+from unbiased_dask._types import Array
+from unbiased_dask._problem.presets import DATA, PRESETS, WRITTEN, recipe
+from unbiased_dask._problem.presets.recipes import Recipe
+from unbiased_dask._problem.refusals import choose
 
 _COMMENTS = {
-    "A": 'The drift is A X. For a nonlinear one, replace A by drift = "model.py:drift".',
-    "drift": 'A built-in drift, or your own drift(x, t) as "model.py:drift". The limit is the '
+    "A": 'The drift is A X. For a nonlinear one, replace A by drift = ["a formula per state"].',
+    "drift": 'A built-in drift, a list of formulas, or "model.py:drift". The limit is the '
     "mean-field EnKBF, not the Bayesian posterior.",
-    "parameters": "The constants of the built-in drift.",
+    "parameters": "Named numbers, which formulas and functions may use.",
     "C": "What the sensors see: one row per sensor.",
     "R1": "The covariance of the state's noise per unit time. It may be singular or zero.",
-    "R2": "The covariance of the sensors' noise per unit time. It must be invertible. For samples "
-    "taken every h with error variance v, it is v h.",
+    "R2": "The covariance of a discrete reading's error. For the other kinds it is per unit time "
+    "and invertible: v h for samples taken every h with error variance v.",
     "m0": "The mean of the state at the start.",
     "P0": "The covariance of the state at the start. It may be singular or zero.",
     "state_names": "Labels for the output.",
@@ -34,11 +35,13 @@ _OBSERVATIONS = """\
 # A time column, then one column per sensor. An empty cell is a gap. CSV, .xlsx or .npy.
 file = "observations.csv"
 # What a row (t, y) means:
-#   "samples"     a sensor read y at time t
+#   "discrete"    a sensor read y at the instant t
+#   "samples"     a sensor read y on average since the row before
 #   "increments"  Y grew by y since the row before
 #   "path"        Y(t) = y
 kind = "{kind}"
-# start = {start}  # where the filter starts
+{start}  # where the filter starts
+# inputs = ["rain"]  # columns of known values, which formulas may name
 # time_column = "time"  # by name, or by number from 1
 # columns = ["y1"]  # the sensors, in the order of the rows of C
 # missing = -999  # another marker for gaps
@@ -53,7 +56,11 @@ kind = "{kind}"
 
 def write_preset(name: str, folder: str | os.PathLike[str]) -> Path:
     """Write problem.toml and its data into `folder`, overwriting nothing. Returns the former."""
-    files = _files(recipe(name))
+    name = choose("the preset", name, PRESETS)
+    if name in WRITTEN:
+        files = {f.name: f.read_text("utf-8") for f in sorted((DATA / name).glob("*.*"))}
+    else:
+        files = _files(recipe(name))
     target = Path(folder).expanduser()
     try:
         for file in files:
@@ -73,11 +80,12 @@ def write_preset(name: str, folder: str | os.PathLike[str]) -> Path:
 def _files(preset: Recipe) -> dict[str, str]:
     problem = preset.problem()
     files = {}
+    read = "y = C X + N(0, R2)" if problem.discrete else "dY = C X dt + R2^(1/2) dV"
     drift = "A X" if "A" in preset.model else "drift(X, t)"
     lines = [
         f"# {preset.description}",
         "#",
-        f"#   dX = {drift} dt + R1^(1/2) dW,   dY = C X dt + R2^(1/2) dV,   X(start) ~ N(m0, P0)",
+        f"#   dX = {drift} dt + R1^(1/2) dW,   {read},   X(start) ~ N(m0, P0)",
         "#",
         "# A matrix is a list of rows, a list (its diagonal), a number (times the identity), or",
         "# the name of a .csv, .xlsx or .npy file. File names are relative to this file.",
@@ -101,14 +109,15 @@ def _files(preset: Recipe) -> dict[str, str]:
     start, end = problem.observations.edges[[0, -1]]
     lines += [
         "",
-        _OBSERVATIONS.format(kind=preset.kind, start=_number(start)),
+        _OBSERVATIONS.format(kind=preset.kind, start="# " * (preset.start is None) + f"start = {_number(start)}"),
         "[target]",
         "# When to report: by default at the last observation. A later time is a forecast.",
         f"# times = {_toml([(start + end) / 2, end])}"
         if preset.targets is None
         else f"times = {_toml(preset.targets)}",
-        '# What to report: "mean", "variance", "covariance", or your own phi(x) as "model.py:phi".',
+        '# "mean", "variance", "covariance", "log-likelihood", a formula, "model.py:phi", or a list.',
         'quantity = "mean"',
+        "# smooth = true  # use all the data, not only the past",
     ]
     header = ",".join(["time", *problem.observations.sensor_names])
     files["observations.csv"] = f"{header}\n{_csv(np.column_stack([preset.times, preset.values]))}"

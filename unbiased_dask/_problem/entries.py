@@ -1,0 +1,98 @@
+"""Matrices whose entries may be formulas in the parameters and inputs."""
+
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from unbiased_dask._errors import InputError
+from unbiased_dask._problem.formulas import Formula, parse
+from unbiased_dask._problem.matrices import as_array, as_covariance, as_square, entry_name
+from unbiased_dask._problem.refusals import MAX_DIM, located
+from unbiased_dask._problem.rules import Known
+from unbiased_dask._types import Array, Integers
+
+COVARIANCES = ("R1", "R2", "P0")
+
+
+@dataclass(frozen=True)
+class Entries:
+    """Where `places` is k above 0, formula k - 1 stands in place of the number."""
+
+    field: str
+    numbers: Array
+    places: Integers
+    formulas: tuple[Formula, ...] = ()
+
+    @classmethod
+    def of(cls, field: str, value: Any, longest: int = MAX_DIM) -> "Entries":
+        if not _holds_text(value):
+            numbers = as_array(field, value, longest)
+            return cls(field, numbers, np.zeros(numbers.shape, np.int8))
+        cells = np.array(value, dtype=object)
+        places, formulas = np.zeros(cells.shape, np.int64), []
+        for index, cell in np.ndenumerate(cells):
+            if isinstance(cell, str):
+                formulas.append(parse(entry_name(field, index), cell))
+                cells[index], places[index] = 0.0, len(formulas)
+        return cls(field, as_array(field, cells.tolist(), longest), places, tuple(formulas))
+
+    @property
+    def names(self) -> set[str]:
+        return {name for formula in self.formulas for name in formula.names}
+
+    def square(self, size: int, reason: str) -> "Entries":
+        numbers, places = (as_square(self.field, a, size, reason) for a in self._arrays)
+        return Entries(self.field, numbers, places, self.formulas)
+
+    def vector(self, size: int, reason: str) -> "Entries":
+        if self.numbers.size not in (1, size) or self.numbers.size > max(self.numbers.shape or [1]):
+            raise InputError(
+                f"{self.field} has shape {self.numbers.shape} but {reason}; give a list of {size}."
+            )
+        numbers, places = (np.array(np.broadcast_to(a.ravel(), size)) for a in self._arrays)
+        return Entries(self.field, numbers, places, self.formulas)
+
+    @property
+    def _arrays(self) -> tuple[Any, Any]:
+        return self.numbers, self.places
+
+    def stack(self, known: Known, count: int = 1) -> Array:
+        """(count, ...) checked values, where each known value is a number or has length count."""
+        out = np.repeat(self.numbers[None], count, axis=0)
+        for number, formula in enumerate(self.formulas, 1):
+            values = np.broadcast_to(formula(known), count)
+            if not np.isfinite(values).all():
+                bad = int(np.isfinite(values).argmin())
+                raise InputError(
+                    f"{formula.key} is {values[bad]}{self._given(known, bad)}; make it finite."
+                )
+            out[:, self.places == number] = values[:, None]
+        if self.field in COVARIANCES:
+            for row in _doubtful(out):
+                given = self._given(known, row).lstrip()
+                with located(given) if given else nullcontext():
+                    out[row] = as_covariance(self.field, out[row])
+        return out
+
+    def _given(self, known: Known, row: int) -> str:
+        values = ((name, np.ravel(known[name])) for name in sorted(self.names) if name in known)
+        said = ", ".join(f"{name} = {value[row % len(value)]:g}" for name, value in values)
+        return f" with {said}" if said else ""
+
+
+def _holds_text(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_holds_text, value))
+    return isinstance(value, str)
+
+
+def _doubtful(stack: Array) -> Any:
+    """The matrices to check one by one: all but those that are plainly covariances."""
+    if stack.ndim < 3:
+        return np.flatnonzero((stack < 0).reshape(len(stack), -1).any(axis=1))
+    if len(stack) == 1:
+        return [0]
+    symmetric = (stack == stack.mT).all(axis=(1, 2))
+    return np.flatnonzero(~symmetric | (np.linalg.eigvalsh(stack)[:, 0] < 0))

@@ -1,0 +1,192 @@
+"""Formulas: arithmetic as Python writes it, parsed into a tree and never run as Python.
+
+A tree is ("number", value), ("name", text) or (operation, *trees), with an operation from
+`OPERATIONS`. A comparison gives 1 or 0.
+"""
+
+import math
+import re
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from unbiased_dask._errors import InputError
+from unbiased_dask._problem.refusals import show, suggest
+
+MAX_LENGTH = 10_000
+MAX_DEPTH = 200
+
+Tree = tuple[Any, ...]
+
+CONSTANTS = {"pi": math.pi, "e": math.e}
+_UNARY = "exp expm1 log log1p log2 log10 sqrt abs sign floor ceil sin cos tan sinh cosh tanh"
+_FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
+    **{name: (1, getattr(np, name)) for name in _UNARY.split()},
+    **{name: (1, getattr(np, name)) for name in ("asin", "acos", "atan")},
+    **{name: (2, getattr(np, name)) for name in ("atan2", "hypot", "pow")},
+    "min": (2, np.minimum),
+    "max": (2, np.maximum),
+    "where": (3, lambda condition, yes, no: np.where(condition != 0, yes, no)),
+}
+_ALIASES = {"arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "atan2", "ln": "log"}
+_ALIASES |= {"minimum": "min", "maximum": "max"}
+_COMPARISONS = {
+    "<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal,
+    "==": np.equal, "!=": np.not_equal,
+}  # fmt: skip
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    **{name: function for name, (_, function) in _FUNCTIONS.items()},
+    **{sign: lambda a, b, f=f: 1.0 * f(a, b) for sign, f in _COMPARISONS.items()},
+    "+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "negative": np.negative,
+}  # fmt: skip
+_SIGN, _POWER = 4, 5
+_BINDING = dict.fromkeys(_COMPARISONS, 1) | {"+": 2, "-": 2, "*": 3, "/": 3, "//": 3, "%": 3}
+_BINDING |= {"**": _POWER, "^": _POWER}
+_TOKEN = re.compile(
+    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)"
+    r"|(?P<sign>\*\*|//|[<>=!]=|\S)"
+)
+
+
+@dataclass(frozen=True)
+class Formula:
+    """`key` says where the user wrote it. `names` gives the place of each name's first use."""
+
+    key: str
+    text: str
+    tree: Tree
+    names: dict[str, int]
+
+    def __call__(self, values: Mapping[str, Any]) -> Any:
+        """Its value in NumPy, where `values` are numbers or arrays that broadcast."""
+        with np.errstate(all="ignore"):
+            return _evaluate(self.tree, values)
+
+    def check_names(self, known: Collection[str], also: Iterable[str] = ()) -> None:
+        """Refuse a name that is not known. A word of `also` could stand for the whole formula."""
+        for name, place in self.names.items():
+            if name not in known and name not in CONSTANTS:
+                whole = [word for word in also if suggest(self.text, [word]).endswith("?")]
+                cure = suggest(self.text, whole) if whole else suggest(name, [*known, *CONSTANTS])
+                raise _mistake(self.key, self.text, place, f"{show(name)} is unknown; {cure}")
+
+
+def parse(key: str, text: str) -> Formula:
+    if len(text) > MAX_LENGTH:
+        raise _mistake(key, text, MAX_LENGTH, "the limit on length is passed; write a function.")
+    parser = _Parser(key, text)
+    tree = parser.expression(0, 0)
+    parser.expect("", "an operator such as * is needed")
+    if _depth(tree) > MAX_DEPTH:
+        raise parser.too_deep()
+    return Formula(key, text, tree, parser.names)
+
+
+def _evaluate(tree: Tree, values: Mapping[str, Any], done: dict[int, Any] | None = None) -> Any:
+    operation, *arguments = tree
+    if operation == "number":
+        return np.float64(arguments[0])
+    if operation == "name":
+        return values[arguments[0]] if arguments[0] in values else CONSTANTS[arguments[0]]
+    # `a % b` and `a < b < c` use a branch twice, which must not double the work at each depth.
+    done = {} if done is None else done
+    if id(tree) not in done:
+        done[id(tree)] = OPERATIONS[operation](*[_evaluate(a, values, done) for a in arguments])
+    return done[id(tree)]
+
+
+def _depth(tree: Tree) -> int:
+    depth, layer = 0, [tree]
+    while layer and depth <= MAX_DEPTH:
+        below = {id(part): part for node in layer for part in node if isinstance(part, tuple)}
+        depth, layer = depth + 1, list(below.values())
+    return depth
+
+
+def _mistake(key: str, text: str, place: int, what: str) -> InputError:
+    return InputError(f"{key} is the formula {show(text)}: at character {place + 1}, {what}")
+
+
+class _Parser:
+    """Precedence climbing over (kind, text, place) tokens."""
+
+    def __init__(self, key: str, text: str) -> None:
+        self.key, self.text = key, text
+        self.names: dict[str, int] = {}
+        found = [(match.lastgroup, match[0], match.start()) for match in _TOKEN.finditer(text)]
+        self.tokens = [("end", "", len(text)), *reversed(found)]
+
+    def refuse(self, what: str) -> InputError:
+        _, word, place = self.tokens[-1]
+        found = f"there is {show(word)}" if word else "it ends"
+        return _mistake(self.key, self.text, place, f"{found}, but {what}.")
+
+    def too_deep(self) -> InputError:
+        what = f"it is over {MAX_DEPTH} operations deep; group its terms, or write a function."
+        return _mistake(self.key, self.text, self.tokens[-1][2], what)
+
+    def accept(self, sign: str) -> bool:
+        found = self.tokens[-1][1] == sign
+        if found and sign:
+            self.tokens.pop()
+        return found
+
+    def expect(self, sign: str, what: str) -> None:
+        if not self.accept(sign):
+            raise self.refuse(what)
+
+    def expression(self, weakest: int, depth: int) -> Tree:
+        if depth > MAX_DEPTH:
+            raise self.too_deep()
+        left, compared = self.operand(depth), None
+        while (binding := _BINDING.get(self.tokens[-1][1], 0)) > weakest:
+            sign = self.tokens.pop()[1]
+            # A power binds to the right, and its exponent may have a sign.
+            right = self.expression(_SIGN if binding == _POWER else binding, depth + 1)
+            if sign in _COMPARISONS:
+                test = (sign, compared or left, right)
+                left, compared = ("*", left, test) if compared else test, right
+            elif sign in ("//", "%"):
+                whole = ("floor", ("/", left, right))
+                left = whole if sign == "//" else ("-", left, ("*", right, whole))
+            else:
+                left = ("pow" if binding == _POWER else sign, left, right)
+        return left
+
+    def operand(self, depth: int) -> Tree:
+        if self.accept("+"):
+            return self.expression(_SIGN, depth + 1)
+        if self.accept("-"):
+            return ("negative", self.expression(_SIGN, depth + 1))
+        if self.accept("("):
+            inside = self.expression(0, depth + 1)
+            self.expect(")", "an operator or a closing bracket is needed")
+            return inside
+        kind, word, place = self.tokens[-1]
+        if kind not in ("number", "name") or (kind == "number" and math.isinf(float(word))):
+            raise self.refuse("a finite number, a name or a bracket is needed")
+        self.tokens.pop()
+        if kind == "number":
+            return ("number", float(word))
+        if self.accept("("):
+            return self.call(word, place, depth + 1)
+        self.names.setdefault(word, place)
+        return ("name", word)
+
+    def call(self, word: str, place: int, depth: int) -> Tree:
+        name = _ALIASES.get(word, word)
+        if name not in _FUNCTIONS:
+            what = f"{show(word)} is no function (a product needs *); {suggest(word, _FUNCTIONS)}"
+            raise _mistake(self.key, self.text, place, what)
+        arguments = [self.expression(0, depth + 1)]
+        while self.accept(","):
+            arguments.append(self.expression(0, depth + 1))
+        self.expect(")", "an operator, a comma or a closing bracket is needed")
+        while name in ("min", "max") and len(arguments) > 2:
+            arguments[:2] = [(name, *arguments[:2])]
+        if len(arguments) != _FUNCTIONS[name][0]:
+            what = f"{word} takes {_FUNCTIONS[name][0]} argument(s), not {len(arguments)}."
+            raise _mistake(self.key, self.text, place, what)
+        return (name, *arguments)

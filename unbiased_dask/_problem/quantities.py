@@ -1,0 +1,56 @@
+"""What is estimated at each target time, and the names of its components."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from unbiased_dask._errors import InputError
+from unbiased_dask._problem.functions import names_code
+from unbiased_dask._problem.refusals import show
+from unbiased_dask._problem.rules import Formulas, Rule, as_rule
+
+QUANTITIES = ("mean", "variance", "covariance", "log-likelihood")
+
+Quantity = str | Rule
+"""One of `QUANTITIES`, or a rule whose expectation is wanted."""
+
+
+def as_quantities(given: Any, states: Sequence[str], vectorised: bool) -> tuple[Quantity, ...]:
+    """The user's functions take the roles phi, phi2, phi3 and so on."""
+    parts = list(given) if isinstance(given, list | tuple) else [given]
+    if not parts or not all(isinstance(part, str) or callable(part) for part in parts):
+        raise InputError(
+            f"quantity is {show(given)}; give {', '.join(QUANTITIES)}, a formula, a function or "
+            "a list of these."
+        )
+    found: list[Quantity] = []
+    functions = 0
+    for part in parts:
+        if callable(part) or names_code(part):
+            functions += 1
+            found.append(as_rule(f"phi{functions}" if functions > 1 else "phi", part, states, vectorised))
+        elif part.strip().lower() in QUANTITIES:
+            found.append(part.strip().lower())
+        else:
+            found.append(as_rule("quantity", part, states, vectorised))
+    return tuple(found)
+
+
+def component_names(
+    quantities: Sequence[Quantity], states: Sequence[str], widths: Mapping[str, int]
+) -> tuple[str, ...]:
+    """`widths` has the number of components of each function, by its role."""
+    names: list[str] = []
+    numbered = 0
+    for part in quantities:
+        if isinstance(part, Formulas):
+            names += [formula.text for formula in part.formulas]
+        elif not isinstance(part, str):
+            names += [f"phi{numbered + i + 1}" for i in range(widths[part.role])]
+            numbered += widths[part.role]
+        elif part == "covariance":
+            names += [f"cov({row}, {column})" for row in states for column in states]
+        elif part == "variance" and len(quantities) > 1:
+            names += [f"var({state})" for state in states]
+        else:
+            names += [part] if part == "log-likelihood" else states
+    return tuple(names)

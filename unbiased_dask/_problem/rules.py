@@ -1,0 +1,128 @@
+"""A rule is a function of the state: a drift, a transition, a sensor or a quantity.
+
+Whether the user gave formulas or code, it is called as rule(x, known). x is (particles, dim), and
+`known` holds t, dt, the parameters and the inputs by name.
+"""
+
+import inspect
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from unbiased_dask._errors import InputError
+from unbiased_dask._problem.formulas import Formula, parse
+from unbiased_dask._problem.functions import load_function, names_code
+from unbiased_dask._problem.refusals import show, suggest
+from unbiased_dask._types import Array
+
+Known = Mapping[str, Any]
+Function = Callable[..., Any]
+
+# What each role's function gets by position, after the state.
+_POSITIONAL = {"drift": ("t",), "transition": ("t", "dt"), "sensor": ("t",)}
+
+
+@dataclass(frozen=True)
+class Formulas:
+    role: str
+    formulas: tuple[Formula, ...]
+    states: tuple[str, ...]
+
+    @classmethod
+    def parsed(cls, role: str, texts: Sequence[str], states: Sequence[str]) -> "Formulas":
+        keys = [f"entry {i + 1} of {role}" if len(texts) > 1 else role for i in range(len(texts))]
+        return cls(role, tuple(map(parse, keys, texts)), tuple(states))
+
+    @property
+    def given(self) -> list[str]:
+        return [formula.text for formula in self.formulas]
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        """All that it uses but the states."""
+        return frozenset(n for f in self.formulas for n in f.names) - frozenset(self.states)
+
+    def check_names(self, known: Collection[str], also: Iterable[str] = ()) -> None:
+        allowed = dict.fromkeys([*self.states, *known])
+        for formula in self.formulas:
+            formula.check_names(allowed, also)
+
+    def __call__(self, x: Array, known: Known) -> Array:
+        values = {**known, **dict(zip(self.states, np.moveaxis(x, -1, 0), strict=True))}
+        out = np.empty((*x.shape[:-1], len(self.formulas)))
+        for column, formula in enumerate(self.formulas):
+            out[..., column] = formula(values)
+        return out
+
+
+@dataclass(frozen=True)
+class Code:
+    role: str
+    function: Function
+    vectorised: bool = True
+
+    @property
+    def given(self) -> Function:
+        return self.function
+
+    @property
+    def title(self) -> str:
+        state = "u" if self.role == "forward" else "x"
+        return f"{self.role}({', '.join([state, *_POSITIONAL.get(self.role, ())])})"
+
+    @cached_property
+    def _keywords(self) -> dict[str, bool]:
+        """The further arguments that the signature names, and whether each is required."""
+        try:
+            listed = list(inspect.signature(self.function).parameters.values())
+        except (TypeError, ValueError):
+            return {}
+        named = [p for p in listed if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+        taken = [p for p in named if p.kind != p.KEYWORD_ONLY]
+        taken = taken[: 1 + len(_POSITIONAL.get(self.role, ()))]
+        return {p.name: p.default is p.empty for p in named if p not in taken}
+
+    @property
+    def names(self) -> frozenset[str]:
+        return frozenset(self._keywords)
+
+    def check_names(self, known: Collection[str], also: Iterable[str] = ()) -> None:
+        for name, required in self._keywords.items():
+            if required and name not in known:
+                cure = suggest(name, known) if known else "add it to parameters."
+                raise InputError(
+                    f"{self.title} also takes {show(name)}, which is no parameter or input; {cure}"
+                )
+
+    def __call__(self, x: Array, known: Known) -> Any:
+        arguments = [known[name] for name in _POSITIONAL.get(self.role, ())]
+        keywords = {name: known[name] for name in self._keywords if name in known}
+        if self.vectorised:
+            return self.function(x, *arguments, **keywords)
+        rows = []
+        for state in x:
+            try:
+                rows.append(np.atleast_1d(self.function(state, *arguments, **keywords)))
+            except Exception as error:
+                error.add_note(f"{self.title} was called at {state.tolist()}")
+                raise
+        return np.array(rows)
+
+
+Rule = Formulas | Code
+
+
+def as_rule(role: str, given: Any, states: Sequence[str], vectorised: bool) -> Rule:
+    """From a function, "model.py:name", a formula, or a list of formulas and numbers."""
+    if isinstance(given, str) and names_code(given):
+        given = load_function(given)
+    if callable(given):
+        return Code(role, given, vectorised)
+    texts = [given] if isinstance(given, str) else given
+    plain = (str, int, float)
+    if not (isinstance(texts, list | tuple) and texts and all(type(t) in plain for t in texts)):
+        raise InputError(f"{role} is {show(given)}; give a list of formulas, or a function.")
+    return Formulas.parsed(role, [str(text) for text in texts], states)

@@ -1,0 +1,81 @@
+"""The times at which to estimate, and the steps of a map."""
+
+from typing import Any
+
+import numpy as np
+
+from unbiased_dask._errors import InputError
+from unbiased_dask._problem.observations import Observations
+from unbiased_dask._problem.refusals import MAX_ROWS, MAX_TIMES, check_limit
+from unbiased_dask._types import Array
+
+
+def as_targets(observations: Observations, given: Any, is_map: bool) -> Array:
+    edges, label = observations.edges, observations.label
+    if isinstance(given, str) and given.strip().lower() == "rows":
+        first_is_row = observations.kind == "path" and not np.isnan(observations.rates[0]).all()
+        times = np.unique(edges[0 if first_is_row else 1 :])
+    else:
+        times = observations.model_times("times", given)
+    check_limit(len(times), MAX_TIMES, "target times", "ask for fewer")
+    if observations.clock is not None:
+        reach = observations.clock.times(np.array(["10000"], "datetime64[us]").astype(np.int64))
+        if np.abs(times).max() >= reach[0]:
+            raise InputError(
+                "times reaches outside the calendar; give dates, or numbers of time_unit since "
+                "the start."
+            )
+    # A computed time can miss the number that the user means by a rounding.
+    snapped = _nearest(edges, times)
+    times = np.where(np.abs(snapped - times) <= 4 * np.spacing(np.abs(edges).max()), snapped, times)
+    if times.min() < edges[0]:
+        raise InputError(
+            f"times holds {label(times.min())}, before the filter starts at {label(edges[0])}; "
+            "remove it, or set an earlier start."
+        )
+    times = _on_steps(observations, times) if is_map else times
+    if (np.diff(times) <= 0).any():
+        index = int((np.diff(times) <= 0).argmax())
+        raise InputError(
+            f"times holds {label(times[index + 1])} after {label(times[index])}; list each time "
+            "once, in increasing order."
+        )
+    return times
+
+
+def map_steps(observations: Observations, until: float) -> Array:
+    """The start and the end of each step: the rows, then a forecast at the last spacing."""
+    edges = np.unique(observations.edges)
+    if until <= edges[-1] or len(edges) < 2:
+        return edges
+    spacing = edges[-1] - edges[-2]
+    count = int(np.ceil((until - edges[-1]) / spacing - 1e-6))
+    check_limit(count, MAX_ROWS, "steps of the forecast", "ask for an earlier time")
+    return np.concatenate([edges, edges[-1] + spacing * np.arange(1, count + 1)])
+
+
+def map_warnings(observations: Observations) -> list[str]:
+    spacings = np.diff(np.unique(observations.edges))
+    # Calendar months differ by a tenth.
+    if len(spacings) < 2 or spacings.max() < 1.2 * spacings.min():
+        return []
+    return [
+        f"The rows are {spacings.min():g} to {spacings.max():g} apart, but F takes one step for "
+        "each. Add a row of empty cells for each missing reading, or give A."
+    ]
+
+
+def _nearest(edges: Array, times: Array) -> Array:
+    return edges[np.searchsorted((edges[:-1] + edges[1:]) / 2, times)]
+
+
+def _on_steps(observations: Observations, times: Array) -> Array:
+    steps = map_steps(observations, times.max())
+    nearest = _nearest(steps, times)
+    between = np.abs(nearest - times) > 1e-6 * np.diff(steps).min(initial=1.0)
+    if between.any():
+        wanted, near = (observations.label(t[between.argmax()]) for t in (times, nearest))
+        raise InputError(
+            f"times holds {wanted}, but a map has no state between its steps; the nearest is {near}."
+        )
+    return nearest
