@@ -1,4 +1,4 @@
-"""Noise, ensemble kernels and the exact Kalman-Bucy filter.
+"""Noise, the compiled ensemble filters and the exact linear filter.
 
-Importing this package does not import Numba: `ensembles` does, when a filter first runs.
+Importing this package does not import Numba: `runner` does, when a filter first runs.
 """

@@ -11,16 +11,18 @@ from unbiased_dask._types import Array, Integers
 
 @dataclass(frozen=True)
 class Grid:
-    """Each output time ends a segment of equal steps, so every level lands on every output.
+    """Each of `times` ends a segment of equal steps, so every level lands on all of them.
 
     At the base level a segment takes the fewest steps that are no longer than 2^-base_level.
     Each finer level halves them. With `ramp`, the first base step is cut into segments that double
-    in length from 2^-ramp of it, to follow a wide prior as it collapses.
+    in length from 2^-ramp of it, to follow a wide prior as it collapses. A `stepped` grid
+    is a map's: it takes one step a segment, and has no finer levels.
     """
 
     times: Array
     base_level: int
     ramp: int = 0
+    stepped: bool = False
 
     @cached_property
     def ends(self) -> Array:
@@ -37,11 +39,12 @@ class Grid:
     def _base_steps(self) -> Array:
         # The allowance keeps a length that is a whole number of steps, but for rounding, at that.
         lengths = np.diff(self.ends, prepend=0.0)
-        return np.ceil(np.ldexp(lengths, self.base_level) * (1 - 1e-9))
+        steps = np.ceil(np.ldexp(lengths, self.base_level) * (1 - 1e-9))
+        return np.minimum(steps, 1) if self.stepped else steps
 
     @cached_property
     def base_total(self) -> float:
-        return float(self._base_steps.sum())
+        return max(1.0, float(self._base_steps.sum()))
 
     def steps(self, level: int) -> Integers:
         """Per segment."""
@@ -54,4 +57,4 @@ class Grid:
     def first_level_within(self, step: float) -> int:
         """The first level, from the base on, whose average step is no longer than `step`."""
         base_step = self.times[-1] / self.base_total
-        return self.base_level + max(0, math.ceil(math.log2(base_step / step) - 1e-9))
+        return self.base_level + max(0, math.ceil(math.log2(max(base_step / step, 1)) - 1e-9))

@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from unbiased_dask._filters.compiling import compiled, inlined
 from unbiased_dask._filters.simd import (
     LANES,
     Pointer,
@@ -17,10 +18,8 @@ from unbiased_dask._filters.simd import (
     as_floats,
     as_pointer_to,
     as_words,
-    compiled,
     fma,
     high_product,
-    inlined,
     load,
     splat,
     sqrt,

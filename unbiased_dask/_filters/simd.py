@@ -5,32 +5,32 @@ fast-math flags, and it fixes the order of every sum, so results do not depend o
 the processor's registers: LLVM splits a vector into as many registers as it takes.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
-from numba import extending, njit, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from unbiased_dask._filters.workspace import LANES as LANES
+from unbiased_dask._filters.compiling import intrinsic
+from unbiased_dask._types import Array
 
-# Untyped on purpose: callers leave out the typing context, which Numba's stubs do not know.
-intrinsic: Any = extending.intrinsic
-
-# Without the runtime there are no reference counts, and an allocation does not compile.
-_OPTIONS: dict[str, Any] = {
-    "_nrt": False,
-    "error_model": "numpy",
-    "no_cpython_wrapper": True,
-    "no_cfunc_wrapper": True,
-}
-inlined = njit(forceinline=True, **_OPTIONS)
-compiled = njit(**_OPTIONS)
+LANES = 8
 
 Pointer = Any  # to float64, indexed as in C
 Vector = Any
+
+
+def aligned_zeros(*shape: int) -> Array:
+    """Aligned to a cache line, so that no vector straddles two."""
+    size = math.prod(shape)
+    memory = np.zeros(size + LANES)
+    skip = -memory.ctypes.data // 8 % LANES
+    return memory[skip : skip + size].reshape(shape)
 
 
 class _VectorType(types.Type):
@@ -114,6 +114,18 @@ def splat(_: Any, x: Any) -> Any:
     return _FLOATS(x), lambda *call: _vectors(*call)[0]
 
 
+@intrinsic
+def first_lanes(_: Any, x: Any, count: Any) -> Any:
+    """x with zeros from lane `count` on, whatever those lanes held."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        counts = _vectors(context, builder, _WORDS(types.intp), arguments[1:])[0]
+        kept = builder.icmp_signed("<", _WORDS.llvm(list(range(LANES))), counts)
+        return builder.select(kept, arguments[0], _FLOATS.llvm(None))
+
+    return _FLOATS(x, types.intp), generate
+
+
 def _bitcast(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
 
@@ -182,6 +194,12 @@ def at(_: Any, pointer: Any, index: Any) -> Any:
         return builder.gep(arguments[0], [arguments[1]])
 
     return pointer(pointer, types.intp), generate
+
+
+@intrinsic
+def same(_: Any, a: Any, b: Any) -> Any:
+    """Whether two pointers are equal."""
+    return types.boolean(a, b), lambda c, builder, s, pair: builder.icmp_unsigned("==", *pair)
 
 
 @intrinsic

@@ -1,191 +1,244 @@
-"""A problem in the form that the filters read: independent blocks, observed in information form.
+"""A problem as the filters see it: independent blocks, and the times at which steps must end.
 
-Over a step the data enter only through b = integral of C' R2^-1 dY and S = integral of
-C' R2^-1 C dt, taken over the sensors that are on. So gaps, uneven times and any number of sensors
-all look alike to a filter. Times count from the filter's start.
+Times count from the filter's start. Everything is worked out at first use, and none of it needs
+the user's functions, so a store's reader can have a `System` too.
 """
 
-from collections.abc import Callable
+import copy
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from unbiased_dask._errors import InputError
-from unbiased_dask._problem import LinearModel, Problem
+from unbiased_dask._filters.grid import Grid
+from unbiased_dask._problem import InverseProblem, Problem
+from unbiased_dask._problem.formulas import CONSTANTS
+from unbiased_dask._problem.problem import MAX_SMOOTHED
+from unbiased_dask._problem.targets import map_steps
 from unbiased_dask._types import Array, Integers
 
-MAX_PATTERN_BYTES = 4 * 2**30
+_PATH_POINTS = 240
+_PATH_NUMBERS = 2**17
 
 
-class Signal(NamedTuple):
-    """One block's observations. A run is a stretch of time with one pattern of working sensors."""
+@dataclass(frozen=True, eq=False)
+class System:
+    """`record` is "values", "spreads" (the values, then each one's spread) or "innovations".
 
-    edges: Array  # (intervals + 1,); the last interval is unobserved, and covers any forecast
-    cumulative: Array  # (intervals + 1, dim): b from the start to each edge
-    run_ends: Array  # (runs,)
-    run_patterns: Integers  # (runs,)
-    information: Array  # (patterns, dim, dim): S per unit time
+    With `durations`, each reading's R2 is divided by its own.
+    """
 
-
-@dataclass(frozen=True)
-class Block:
-    """States that interact with no others. `A` is zero when the drift is nonlinear."""
-
-    states: Integers
-    A: Array
-    R1: Array
-    m0: Array
-    P0: Array
-    noise_root: Array
-    prior_root: Array
-    taper: Array | None
-    signal: Signal
+    problem: Problem
+    record: str = "values"
+    durations: Array | None = None
 
     @property
-    def fullest_information(self) -> Array:
-        """S of the pattern of sensors that sees most, and so makes the filter fastest."""
-        information = self.signal.information
-        return information[np.trace(information, axis1=1, axis2=2).argmax()]
+    def dim(self) -> int:
+        return self.problem.model.dim
 
-    def hamiltonian(self, information: Array) -> Array:
-        """Its eigenvalues are, up to sign, the rates at which the settled filter forgets."""
-        return np.block([[self.A, self.R1], [information, -self.A.T]])
+    @property
+    def start(self) -> float:
+        return float(self.problem.observations.edges[0])
 
+    @property
+    def inverse(self) -> bool:
+        return isinstance(self.problem, InverseProblem)
 
-@dataclass(frozen=True)
-class System:
-    blocks: tuple[Block, ...]
-    dim: int
-    start: float
-    times: Array  # of the outputs
-    spacing: float  # the median time between observations
-    inflation: float
-    drift: str | Callable[[Array, float], Array] | None
-    parameters: Array
-    drift_rate: float  # how fast a nonlinear drift acts near the prior; 0 for a linear one
-    quantity: str | Callable[[Array], Array]
-    components: int
+    @cached_property
+    def edges(self) -> Array:
+        return self.problem.observations.edges - self.start
+
+    @cached_property
+    def times(self) -> Array:
+        """Of the outputs."""
+        return self.problem.output_times - self.start
+
+    @cached_property
+    def horizon(self) -> float:
+        return float(max(self.times[-1], self.edges[-1] * self.problem.smooth))
+
+    @cached_property
+    def spacing(self) -> float:
+        """The median time between rows."""
+        return float(np.median(np.diff(self.edges)))
+
+    @cached_property
+    def components(self) -> int:
+        return len(self.problem.component_names)
 
     @property
     def width(self) -> int:
-        """How many numbers one sample holds."""
-        return len(self.times) * self.components
+        """How many numbers one filter gives."""
+        if self.record == "innovations":
+            return self.problem.observations.rates.size
+        return len(self.times) * self.components * (1 + (self.record == "spreads"))
 
     @property
+    def has_levels(self) -> bool:
+        """Whether there is a time step to refine."""
+        return not self.problem.model.is_map and self.horizon > 0
+
+    @cached_property
+    def noise_free(self) -> bool:
+        noise = self.problem.model.entries["R1"]
+        return not (noise.formulas or noise.numbers.any())
+
+    @property
+    def needs_particles(self) -> bool:
+        """Whether the outputs take more than the filter's own mean and covariance."""
+        problem = self.problem
+        named = all(isinstance(part, str) for part in problem.quantities)
+        smoothed = problem.smooth and problem.quantities != ("log-likelihood",)
+        return smoothed or problem.transform is not None or not named
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether the split step's matched moments leave no sampling error at all."""
+        model = self.problem.model
+        certain = self.noise_free and not model.P0.any()
+        return certain or not (model.rules or model.taper is not None or self.needs_particles)
+
+    @property
+    def is_slow(self) -> bool:
+        """Whether the model calls Python for each particle."""
+        return not all(getattr(r, "vectorised", True) for r in self.problem.model.rules.values())
+
+    @cached_property
+    def constant_names(self) -> tuple[str, ...]:
+        """What the model's rules take beside the state and the time, in the kernels' order."""
+        used = {name for rule in self.problem.model.rules.values() for name in rule.names}
+        return tuple(name for name in self.known if name in used)
+
+    @cached_property
+    def known(self) -> dict[str, Any]:
+        """The parameters, and the inputs at each edge. Each step of a map has its own dt."""
+        dt = {"dt": np.nan} if self.problem.model.is_map else {}
+        return dt | self.problem.model.parameters | self.problem.observations.inputs
+
+    @cached_property
+    def known_at_outputs(self) -> list[dict[str, Any]]:
+        rows = np.searchsorted(self.edges, self.times, "right") - 1
+        inputs = self.problem.observations.inputs
+        return [
+            {"t": time, **self.known, **{name: inputs[name][row] for name in inputs}}
+            for time, row in zip(self.problem.output_times.tolist(), rows.tolist(), strict=True)
+        ]
+
+    @cached_property
+    def groups(self) -> list[tuple[Integers, Integers]]:
+        """The states and sensors of each connected part of the model."""
+        model, dim = self.problem.model, self.dim
+        if model.rules:
+            unread = model.C is not None and not (model.C != 0).any(axis=1).all()
+            if not unread:
+                return [(np.arange(dim), np.arange(len(self.problem.observations.sensor_names)))]
+        used = {f: (e.numbers != 0) | (e.places > 0) for f, e in model.entries.items()}
+        moves = used.get("A", used.get("F", np.ones((dim, dim), bool)))
+        among_states = moves | moves.T | used["R1"] | used["P0"]
+        linked = np.block([[among_states, used["C"].T], [used["C"], used["R2"]]])
+        free = np.ones(len(linked), dtype=bool)
+        groups = []
+        for first in range(dim):
+            members, frontier = [], np.array([first] if free[first] else [], dtype=np.int64)
+            while len(frontier):
+                free[frontier] = False
+                members.append(frontier)
+                frontier = np.flatnonzero(linked[frontier].any(axis=0) & free)
+            if members:
+                group = np.sort(np.concatenate(members))
+                groups.append((group[group < dim], group[group >= dim] - dim))
+        # A sensor that reads no state still counts in the likelihood.
+        groups[0] = (groups[0][0], np.union1d(groups[0][1], np.flatnonzero(free[dim:])))
+        return groups
+
+    @cached_property
     def largest_block(self) -> int:
-        return max(len(block.states) for block in self.blocks)
+        return max(len(states) for states, _ in self.groups)
 
+    @cached_property
+    def largest_reading(self) -> int:
+        return max(len(sensors) for _, sensors in self.groups)
 
-def build_system(problem: Problem) -> System:
-    model, observations = problem.model, problem.observations
-    start = float(observations.edges[0])
-    times = problem.output_times - start
-    edges = observations.edges - start
-    edges = np.append(edges, 2 * max(edges[-1], times[-1]))
-    linear = isinstance(model, LinearModel)
-    A = model.A if isinstance(model, LinearModel) else np.zeros((model.dim, model.dim))
-    blocks = []
-    for states, sensors in _independent_groups(problem, A if linear else A + 1):
-        square = np.ix_(states, states)
-        C, R2 = model.C[np.ix_(sensors, states)], model.R2[np.ix_(sensors, sensors)]
-        blocks.append(
-            Block(
-                states=states,
-                A=A[square],
-                R1=model.R1[square],
-                m0=model.m0[states],
-                P0=model.P0[square],
-                noise_root=_root(model.R1[square]),
-                prior_root=_root(model.P0[square]),
-                taper=None if model.taper is None else model.taper[square],
-                signal=_signal(edges, observations.rates[:, sensors], C, R2),
-            )
+    @cached_property
+    def stops(self) -> Array:
+        """Where the split step must end: between two of these, the model and the sensors hold."""
+        problem, edges = self.problem, self.edges
+        if problem.model.is_map:
+            stops = map_steps(problem.observations, problem.output_times[-1]) - self.start
+            return stops[: np.searchsorted(stops, self.horizon * (1 - 1e-12)) + 1]
+        changes = np.full(len(edges), problem.discrete)
+        seen = ~np.isnan(problem.observations.rates)
+        changes[1:-1] |= (seen[1:] != seen[:-1]).any(axis=1)
+        changes[-1] = True
+        for name in problem.model.names & set(problem.observations.inputs):
+            differs = np.diff(problem.observations.inputs[name]) != 0
+            changes[1:] |= differs
+            # An error bar belongs to its own row, and so to the interval before it.
+            changes[:-1] |= differs & (name in problem.model.entries["R2"].names)
+        stops = np.concatenate([edges[changes], self.times, problem.timing.jumps - self.start])
+        return np.unique(np.minimum(stops, self.horizon))
+
+    def grid(self, split: bool, level: int, ramp: int = 0) -> Grid:
+        return Grid(self.stops if split else self.times, level, ramp, self.problem.model.is_map)
+
+    def why_only_split(self) -> str | None:
+        """What this problem has that the schemes `euler` and `stable` cannot do."""
+        problem, model = self.problem, self.problem.model
+        quantities = problem.quantities
+        reasons = {
+            "discrete readings": problem.discrete,
+            "a nonlinear sensor": "sensor" in model.rules,
+            "a forcing b": "b" in model.entries,
+            "inputs": bool((model.names - set(CONSTANTS)) & set(problem.observations.inputs)),
+            "smoothing": problem.smooth,
+            "this quantity": len(quantities) > 1 or "log-likelihood" in quantities,
+        }
+        return next((reason for reason, applies in reasons.items() if applies), None)
+
+    def at(self, point: tuple[float, ...]) -> "System":
+        """With these values of the free parameters, if any are given."""
+        values = dict(zip(self.problem.free, point, strict=False))
+        return System(self.problem.with_parameters(values)) if point else self
+
+    def view(self, name: str) -> "System":
+        """The same filter, made to record something else.
+
+        - "spread": the filter's own spread in each output;
+        - "path": the state, and what a nonlinear sensor would read, at times for a picture;
+        - "check": each reading's standardised innovation.
+        """
+        problem = self.problem
+        if name == "spread":
+            return System(problem, "spreads")
+        if name == "path":
+            sensor = [rule for key, rule in problem.model.rules.items() if key == "sensor"]
+            shown = problem.asking(("mean", *sensor), self._path_times(), problem.smooth)
+            return System(shown, "spreads")
+        whole = problem.asking(("mean",), None, False)
+        if problem.discrete:
+            return System(whole, "innovations")
+        # An average over an interval is checked as a reading at its middle.
+        whole.observations = rows = copy.copy(problem.observations)
+        rows.kind, rows.edges = (
+            "discrete",
+            np.append(self.start, (rows.edges[1:] + rows.edges[:-1]) / 2),
         )
-    return System(
-        blocks=tuple(blocks),
-        dim=model.dim,
-        start=start,
-        times=times,
-        spacing=float(np.median(np.diff(observations.edges))),
-        inflation=model.inflation,
-        drift=None if isinstance(model, LinearModel) else model.drift,
-        parameters=np.array(list(getattr(model, "parameters", {}).values()), dtype=float),
-        drift_rate=0.0 if linear else _drift_rate(problem, blocks[0].prior_root),
-        quantity=problem.quantity,
-        components=len(problem.component_names),
-    )
+        return System(whole, "innovations", np.diff(self.edges))
 
-
-def _independent_groups(problem: Problem, A: Array) -> list[tuple[Integers, Integers]]:
-    """The states and sensors of each connected part of the model."""
-    model = problem.model
-    among_states = (A != 0) | (A.T != 0) | (model.R1 != 0) | (model.P0 != 0)
-    linked = np.block([[among_states, model.C.T != 0], [model.C != 0, model.R2 != 0]])
-    free = np.ones(len(linked), dtype=bool)
-    groups = []
-    for first in range(model.dim):
-        members, frontier = [], np.array([first] if free[first] else [], dtype=np.int64)
-        while len(frontier):
-            free[frontier] = False
-            members.append(frontier)
-            frontier = np.flatnonzero(linked[frontier].any(axis=0) & free)
-        if members:
-            group = np.sort(np.concatenate(members))
-            groups.append((group[group < model.dim], group[group >= model.dim] - model.dim))
-    return groups
-
-
-def _drift_rate(problem: Problem, prior_root: Array) -> float:
-    """The largest eigenvalue of the drift's Jacobian, over a few draws from the prior."""
-    model, start = problem.model, float(problem.observations.edges[0])
-    spread = np.sqrt(np.diag(model.P0) + np.diag(model.R1) * (problem.output_times[-1] - start))
-    nudges = np.maximum(1e-6 * spread, 1e-9 * np.abs(model.m0))
-    nudges[nudges == 0] = 1e-9
-    rate = 0.0
-    for normal in np.random.default_rng(0).standard_normal(
-        (8 if model.dim < 200 else 1, model.dim)
-    ):
-        x = model.m0 + prior_root @ normal
-        drifts = np.asarray(model.evaluate_drift(np.vstack([x, x + np.diag(nudges)]), start))
-        jacobian = (drifts[1:] - drifts[0]) / nudges[:, None]
-        if np.isfinite(jacobian).all():
-            rate = max(rate, float(np.abs(np.linalg.eigvals(jacobian)).max()))
-    return rate
-
-
-def _root(covariance: Array) -> Array:
-    """L with L L' = covariance: triangular, which halves the work, unless it is singular."""
-    try:
-        return np.linalg.cholesky(covariance).astype(float)
-    except np.linalg.LinAlgError:
-        spread = np.sqrt(np.diag(covariance))
-        unit = np.where(spread > 0, spread, 1.0)
-        values, vectors = np.linalg.eigh(covariance / np.outer(unit, unit))
-        return spread[:, None] * vectors * np.sqrt(np.maximum(values, 0))
-
-
-def _signal(edges: Array, rates: Array, C: Array, R2: Array) -> Signal:
-    dim = C.shape[1]
-    rates = np.vstack([rates, np.full(len(C), np.nan)])
-    seen = ~np.isnan(rates)
-    firsts = np.flatnonzero(np.append(True, (seen[1:] != seen[:-1]).any(axis=1)))
-    masks, run_patterns = np.unique(seen[firsts], axis=0, return_inverse=True)
-    if len(masks) * dim * dim * 8 > MAX_PATTERN_BYTES:
-        raise InputError(
-            f"the observations have {len(masks):,} patterns of missing sensors, too many to keep "
-            f"for {dim} coupled states; filter a shorter stretch of the data"
-        )
-    patterns = np.repeat(run_patterns, np.diff(firsts, append=len(rates)))
-    by_pattern = np.split(np.argsort(patterns), np.cumsum(np.bincount(patterns))[:-1])
-    information = np.empty((len(masks), dim, dim))
-    cumulative = np.zeros((len(edges), dim))
-    for pattern, (on, rows) in enumerate(zip(masks, by_pattern, strict=True)):
-        weights = np.linalg.solve(R2[np.ix_(on, on)], C[on])
-        product = C[on].T @ weights
-        information[pattern] = (product + product.T) / 2
-        cumulative[rows + 1] = rates[np.ix_(rows, on)] @ weights
-    cumulative[1:] *= np.diff(edges)[:, None]
-    np.cumsum(cumulative, axis=0, out=cumulative)
-    run_ends = np.append(edges[firsts[1:]], np.inf)
-    return Signal(edges, cumulative, run_ends, run_patterns.astype(np.int64), information)
+    def _path_times(self) -> Array | None:
+        if self.inverse:
+            return None
+        end = max(self.edges[-1], self.times[-1])
+        numbers = MAX_SMOOTHED // 8 if self.problem.smooth else _PATH_NUMBERS
+        most = max(2, min(_PATH_POINTS, numbers // self.dim))
+        if self.problem.model.is_map:
+            times = map_steps(self.problem.observations, self.start + end)
+        elif len(self.edges) > most / 2:
+            times = np.union1d(self.problem.observations.edges, self.problem.output_times)
+        else:
+            # Each gap between rows gets the same number of points.
+            ends = np.union1d(self.problem.observations.edges, self.start + end)
+            shares = np.arange(0, len(ends) - 1 + 1e-9, 1 / (most // len(ends)))
+            times = np.interp(shares.round(9), np.arange(len(ends)), ends)
+        return times[np.unique(np.linspace(0, len(times) - 1, most).round().astype(int))]

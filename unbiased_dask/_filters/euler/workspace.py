@@ -1,14 +1,13 @@
 """The memory that the kernel reads and writes, laid out in whole, aligned vectors."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from unbiased_dask._filters.system import Block
+from unbiased_dask._filters.euler.blocks import Block
+from unbiased_dask._filters.simd import LANES, aligned_zeros
 from unbiased_dask._types import Array
 
-LANES = 8
 MEAN, VARIANCE, COVARIANCE = range(3)
 
 
@@ -49,16 +48,8 @@ def _padded(count: int) -> int:
     return -(-count // LANES) * LANES
 
 
-def _zeros(*shape: int) -> Array:
-    """Aligned to a cache line, so that no vector straddles two."""
-    size = math.prod(shape)
-    memory = np.zeros(size + LANES)
-    skip = -memory.ctypes.data // 8 % LANES
-    return memory[skip : skip + size].reshape(shape)
-
-
 def pad_rows(matrices: Array) -> Array:
-    out = _zeros(*matrices.shape[:-1], _padded(matrices.shape[-1]))
+    out = aligned_zeros(*matrices.shape[:-1], _padded(matrices.shape[-1]))
     out[..., : matrices.shape[-1]] = matrices
     return out
 
@@ -76,30 +67,25 @@ def pack_model(block: Block, parameters: Array) -> Model:
     )
 
 
-def bytes_per_particle(dim: int, levels: int, splits: int, vanilla: bool) -> int:
-    """What `allocate` takes for a large ensemble."""
-    return 8 * (dim * (2 * levels * splits + levels * (1 + vanilla) + 1) + 1)
-
-
 def allocate(dim: int, particles: int, levels: int, splits: int, vanilla: bool) -> Workspace:
     half_columns, width = _padded(particles // splits), _padded(dim)
     columns = splits * half_columns
     # An odd number of vectors per row keeps the rows from sharing cache sets.
     stride = columns | LANES
-    mask = _zeros(splits, half_columns)
+    mask = aligned_zeros(splits, half_columns)
     mask[:, : particles // splits] = 1.0
     return Workspace(
         levels, splits, particles, columns, half_columns, stride,
-        ensembles=_zeros(levels, splits, 2, dim, stride),
-        summaries=_zeros(levels, 3, dim + 2, width),
+        ensembles=aligned_zeros(levels, splits, 2, dim, stride),
+        summaries=aligned_zeros(levels, 3, dim + 2, width),
         mask=mask.reshape(-1),
-        noise=_zeros(levels, 1 + vanilla, dim, stride),
-        spare=_zeros(dim * stride + LANES),
-        data=_zeros(levels, dim + 1, width),
-        reached=_zeros(dim),
-        roots=_zeros(2, dim, width),
-        scratch=_zeros(2 * (dim + 1) * width),
-        generator=_zeros(4 * LANES),
+        noise=aligned_zeros(levels, 1 + vanilla, dim, stride),
+        spare=aligned_zeros(dim * stride + LANES),
+        data=aligned_zeros(levels, dim + 1, width),
+        reached=aligned_zeros(dim),
+        roots=aligned_zeros(2, dim, width),
+        scratch=aligned_zeros(2 * (dim + 1) * width),
+        generator=aligned_zeros(4 * LANES),
     )  # fmt: skip
 
 

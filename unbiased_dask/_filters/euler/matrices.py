@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from unbiased_dask._filters.compiling import compiled, inlined
 from unbiased_dask._filters.simd import (
     LANES,
     Pointer,
@@ -16,9 +17,7 @@ from unbiased_dask._filters.simd import (
     at,
     by_reference,
     call,
-    compiled,
     fma,
-    inlined,
     load,
     splat,
     store,

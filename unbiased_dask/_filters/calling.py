@@ -1,0 +1,122 @@
+"""Calls between Python and the kernels, in both directions."""
+
+import ctypes
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numba
+import numpy as np
+
+from unbiased_dask._filters.cache import compile_once
+from unbiased_dask._filters.system import System
+from unbiased_dask._filters.vector_formulas import address_of
+from unbiased_dask._problem.rules import Formulas, Rule
+from unbiased_dask._types import Array, Integers
+
+_CALLBACK = ctypes.CFUNCTYPE(
+    None, *[ctypes.c_void_p] * 2, *[ctypes.c_int64] * 3, ctypes.c_double, ctypes.c_void_p
+)
+_BLOWN_UP = 1e30  # a NaN at a larger state is the blow-up's fault, and not the function's
+
+
+class Abandoned(Exception):
+    """The run ended while this filter was running."""
+
+
+class Undefined(ArithmeticError):
+    """A user's rule has no value at a state that a particle reached."""
+
+
+def entry_point(what: str, kernel: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    """The kernel, compiled for these arguments. It skips the search for a signature."""
+
+    def build(cache: bool) -> Any:
+        function: Any = numba.njit(cache=cache, nogil=True, error_model="numpy")(kernel)
+        return function, function.compile(tuple(map(numba.typeof, arguments)))
+
+    return compile_once(what, kernel, build)[1]
+
+
+@cache
+def blas_address(routine: str) -> int:
+    """Of "blas.dgemm", for example."""
+    return numba.extending.get_cython_function_address(
+        *f"scipy.linalg.cython_{routine}".rsplit(".", 1)
+    )
+
+
+def _numbers(address: int, count: int) -> Array:
+    return np.frombuffer((ctypes.c_double * count).from_address(address))
+
+
+class Callee:
+    """A rule as the C function of `vector_formulas`, or the address 0 if there is no rule.
+
+    A function runs in Python, and so do formulas if `traced`. An exception cannot cross a kernel,
+    so it is kept, and `stop` is set. If `checked`, a NaN at a moderate state is one.
+    """
+
+    def __init__(
+        self, system: System, rule: Rule | None, stop: Integers, checked: bool = True,
+        traced: bool = False,
+    ) -> None:  # fmt: skip
+        self._system, self._stop, self._checked = system, stop, checked
+        self._error: BaseException | None = None
+        self.address = 0
+        if isinstance(rule, Formulas) and not traced and system.problem.transform is None:
+            self.address = address_of(rule, system.constant_names)
+        elif rule is not None:
+            self._rule, self._callback = rule, _CALLBACK(self._fill)
+            self.address = int(ctypes.cast(self._callback, ctypes.c_void_p).value or 0)
+
+    def raise_its_error(self) -> None:
+        if self._error is not None:
+            raise self._error
+
+    def _fill(
+        self, states: int, out: int, stride: int, dim: int, columns: int, time: float, given: int
+    ) -> None:
+        if self._error is not None:
+            return
+        try:
+            names = self._system.constant_names
+            values = _numbers(given, len(names)).tolist() if names else []
+            x = _numbers(states, dim * stride).reshape(dim, stride)[:, :columns].T.copy()
+            result = self._evaluate(x, {"t": time, **dict(zip(names, values, strict=True))})
+            _numbers(out, result.shape[1] * stride).reshape(-1, stride)[:, :columns] = result.T
+        except BaseException as error:
+            self._error = error
+            self._stop[0] = 1
+
+    def _evaluate(self, x: Array, known: dict[str, float]) -> Array:
+        problem, role = self._system.problem, self._rule.role
+        x = x if problem.transform is None else problem.transform.bounded(x)
+        width = (
+            x.shape[1] if role in ("drift", "transition") else problem.observations.rates.shape[1]
+        )
+        try:
+            result = np.asarray(self._rule(x, known), dtype=float)
+        except Exception as error:
+            if role == "forward" and not hasattr(error, "__notes__"):
+                error.add_note(f"forward(u) was called at {self._failing(x, known)}")
+            raise
+        if result.shape != (len(x), width) and (width, *result.shape) != (1, len(x)):
+            raise ValueError(f"the {role} returned shape {result.shape} for {x.shape}")
+        result = result.reshape(len(x), width)
+        if self._checked and not np.isfinite(result.sum()):
+            missing = ~np.isfinite(result) if role == "forward" else np.isnan(result)
+            for state in x[missing.any(axis=1) & (np.abs(x) < _BLOWN_UP).all(axis=1)][:1]:
+                at = f"x = {state.tolist()} and t = {known['t']:g}"
+                at = f"u = {state.tolist()}" if role == "forward" else at
+                raise Undefined(f"the {role} returned NaN at {at}; make it finite there")
+        return result
+
+    def _failing(self, x: Array, known: dict[str, float]) -> list[Any]:
+        """The first of many vectors that fails by itself, or else all of them."""
+        for row in x:
+            try:
+                self._rule(row[None].copy(), known)
+            except Exception:
+                return row.tolist()
+        return x.tolist()

@@ -1,0 +1,69 @@
+"""The decorators for functions that only a kernel calls.
+
+Numba optimises each function together with all that it calls, and makes machine code of the whole.
+For a deep tree of small functions that takes many minutes. These are left as unoptimised modules,
+so that LLVM sees each of them once, as part of the kernel.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+from numba import extending, types
+from numba.core import cgutils, compiler, registry
+
+# Untyped on purpose: callers leave out the typing context, which Numba's stubs do not know.
+intrinsic: Any = extending.intrinsic
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """A function with one copy in the kernel. It cannot allocate or raise."""
+    return _callable(function, "noinline")
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    return _callable(function, "alwaysinline")
+
+
+def _callable(function: Callable[..., Any], attribute: str) -> Any:
+    @cache
+    def lowered(arguments: tuple[Any, ...]) -> Any:
+        return _lower(function, arguments, attribute)
+
+    def emit(context: Any, builder: Any, kinds: tuple[Any, ...], values: Any) -> Any:
+        result = lowered(tuple(kinds))
+        context.add_linking_libs([result.library])
+        return context.call_internal_no_propagate(builder, result.fndesc, result.signature, values)[
+            1
+        ]
+
+    def typing(_: Any, *given: Any) -> Any:
+        # Or it would be compiled again for each literal argument.
+        kinds = tuple(map(types.unliteral, given))
+
+        def generate(context: Any, builder: Any, _: Any, packed: Any) -> Any:
+            return emit(
+                context, builder, kinds, cgutils.unpack_tuple(builder, packed[0], len(kinds))
+            )
+
+        return lowered(kinds).signature.return_type(types.StarArgTuple(kinds)), generate
+
+    typing.__name__ = function.__name__
+    made = intrinsic(typing)
+    made.emit = emit  # for an operator that stands for it
+    return made
+
+
+def _lower(function: Callable[..., Any], arguments: tuple[Any, ...], attribute: str) -> Any:
+    target: Any = registry.cpu_target
+    flags = compiler.Flags()
+    flags.nrt, flags.error_model, flags.forceinline = False, "numpy", attribute == "alwaysinline"
+    flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+    library = target.target_context.codegen().create_library(function.__name__)
+    library._optimize_final_module = lambda: None
+    library._finalize_final_module = lambda: setattr(library, "_finalized", True)
+    result = compiler.compile_extra(
+        target.typing_context, target.target_context, function, arguments, None, flags, {}, library
+    )
+    library.get_function(result.fndesc.llvm_func_name).add_function_attribute(attribute)
+    return result

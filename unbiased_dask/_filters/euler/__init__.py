@@ -1,0 +1,1 @@
+"""The paper's Euler step and its stable form: the schemes `euler` and `stable`."""

@@ -1,0 +1,257 @@
+"""The three flows of the split step: drift, noise and analysis. `plain` has the same in NumPy."""
+
+import math
+from typing import NamedTuple
+
+from unbiased_dask._filters.compiling import compiled, inlined
+from unbiased_dask._filters.simd import Pointer
+from unbiased_dask._filters.split.algebra import (
+    ROUNDING,
+    add_to,
+    assign,
+    back_solve,
+    cholesky,
+    covariance,
+    divide,
+    forward_solve,
+    square_root,
+    squared_norm,
+)
+from unbiased_dask._filters.split.matrix import (
+    Matrix,
+    apply,
+    combine,
+    diagonal,
+    gram,
+    mark,
+    multiply,
+    release,
+    row_means,
+    rows_of,
+)
+
+# A direction with a smaller share of a state's variance is lost to rounding in a covariance.
+_MATCHED = 1e-9
+# For each stage: its time, its weight, and how far it carries the next one.
+_RUNGE_KUTTA = ((0.0, 1 / 6, 0.5), (0.5, 1 / 3, 0.5), (0.5, 1 / 3, 1.0), (1.0, 1 / 6, 0.0))
+
+
+class Ensemble(NamedTuple):
+    """The first `dim` rows are the state. Any others are the copies that a smoother keeps."""
+
+    mean: Matrix  # (rows, 1)
+    anomalies: Matrix  # (rows, particles)
+    dim: int
+
+
+class Motion(NamedTuple):
+    """The function at `address`, or A x + b if that is 0. Its time stays within the leg."""
+
+    address: int
+    constants: Pointer
+    A: Matrix
+    b: Matrix
+    earliest: float
+    latest: float
+
+
+class Sensor(NamedTuple):
+    """H times the function at `address`, or times the state, read with errors of variance R.
+
+    H may be a column, which stands for a diagonal. R is a column of ones, with a zero for each
+    exact sensor. The taper has no rows if there is no localisation.
+    """
+
+    address: int
+    constants: Pointer
+    H: Matrix
+    R: Matrix
+    taper: Matrix
+
+
+class Forecast(NamedTuple):
+    """What the ensemble expects of a reading: g = mean + b, S = cov g + R = U' U, and cov(x, g).
+
+    With more sensors than particles it is `wide`: S is I + b' b / (N - 1), of particles by
+    particles, and `cross` is the anomalies. Both forms give the same gain.
+    """
+
+    mean: Matrix
+    b: Matrix
+    cross: Matrix
+    S: Matrix
+    U: Matrix
+    wide: bool
+    exact: bool
+
+
+@inlined
+def state_of(ensemble: Ensemble) -> tuple[Matrix, Matrix]:
+    return rows_of(ensemble.mean, 0, ensemble.dim), rows_of(ensemble.anomalies, 0, ensemble.dim)
+
+
+@inlined
+def set_state(ensemble: Ensemble, x: Matrix) -> None:
+    mean, a = state_of(ensemble)
+    assign(mean, row_means(x))
+    combine(a, 1.0, x, -1.0, mean)
+
+
+@compiled
+def velocity(motion: Motion, x: Matrix, time: float) -> Matrix:
+    if motion.address:
+        time = min(max(time, motion.earliest), motion.latest)
+        return apply(motion.address, x, x.rows, time, motion.constants)
+    return motion.A @ x + motion.b
+
+
+@compiled
+def drift(ensemble: Ensemble, motion: Motion, time: float, h: float) -> None:
+    """A step of Runge-Kutta 4 on each particle."""
+    mean, a = state_of(ensemble)
+    before, x = mark(a), a + mean
+    moved, stage, top = 1.0 * x, 1.0 * x, mark(x)
+    for start, weight, reach in _RUNGE_KUTTA:
+        k = velocity(motion, stage, time + start * h)
+        add_to(moved, weight * h, k)
+        if reach:
+            combine(stage, 1.0, x, reach * h, k)
+        release(x, top)
+    set_state(ensemble, moved)
+    release(a, before)
+
+
+@compiled
+def transit(ensemble: Ensemble, motion: Motion, time: float) -> None:
+    """One step of a map."""
+    mean, a = state_of(ensemble)
+    before = mark(a)
+    set_state(ensemble, velocity(motion, a + mean, time))
+    release(a, before)
+
+
+@inlined
+def inflate(ensemble: Ensemble, rate: float, h: float) -> None:
+    if rate:
+        a = state_of(ensemble)[1]
+        combine(a, math.exp(rate * h / 2), a, 0.0, a)
+
+
+@compiled
+def match(a: Matrix, wanted: Matrix) -> None:
+    """Give the anomalies the wanted covariance: a <- chol(wanted) chol(found)^-1 a."""
+    target, found = cholesky(wanted, _MATCHED), cholesky(covariance(a, a), _MATCHED)
+    for i in range(a.rows):
+        if (target[i, i] == 0) != (found[i, i] == 0):
+            return
+    # Written as a change, it leaves alone the directions that have no pivot.
+    add_to(a, 1.0, back_solve(found, target - found).T @ a)
+
+
+@compiled
+def add_noise(anomalies: Matrix, dim: int, root: Matrix, normals: Matrix) -> None:
+    """Add root @ normals, less its average, and match the state's covariance to what it implies."""
+    a, own = rows_of(anomalies, 0, dim), rows_of(root, 0, dim)
+    wanted = covariance(a, a) + gram(own, own, 1.0)
+    add_to(normals, -1.0, row_means(normals))
+    multiply(rows_of(anomalies, 0, root.rows), True, 1.0, root, normals)
+    if a.columns > dim:
+        match(a, wanted)
+
+
+@inlined
+def _whitened(sensor: Sensor, g: Matrix) -> Matrix:
+    return g * sensor.H if sensor.H.columns < g.rows else sensor.H @ g
+
+
+@compiled
+def predict(ensemble: Ensemble, sensor: Sensor, time: float) -> Forecast:
+    mean, a = state_of(ensemble)
+    if sensor.address:
+        b = _whitened(
+            sensor, apply(sensor.address, a + mean, sensor.H.rows, time, sensor.constants)
+        )
+        expected = row_means(b)
+        add_to(b, -1.0, expected)
+    else:
+        expected, b = sensor.H @ mean, sensor.H @ a
+    exact = squared_norm(sensor.R) < b.rows
+    wide = b.rows > b.columns and not exact and not sensor.taper.rows
+    if sensor.taper.rows:
+        cross = (sensor.H @ (covariance(ensemble.anomalies, a) * sensor.taper).T).T
+        S = sensor.H @ rows_of(cross, 0, a.rows)
+    elif wide:
+        columns = b.T
+        cross, S = ensemble.anomalies, gram(columns, columns, 1.0 / (b.columns - 1))
+    else:
+        cross, S = covariance(ensemble.anomalies, b), covariance(b, b)
+    for i in range(S.rows):
+        S[i, i] += 1.0 if wide else sensor.R[i, 0]
+    return Forecast(expected, b, cross, S, cholesky(S, ROUNDING if exact else 0.0), wide, exact)
+
+
+@inlined
+def _gain(forecast: Forecast, U: Matrix, V: Matrix) -> Matrix:
+    gain = divide(forecast.cross, U, V)
+    return covariance(gain, forecast.b) if forecast.wide else gain
+
+
+@compiled
+def kalman_gain(forecast: Forecast) -> Matrix:
+    """K = cov(x, g) S^-1"""
+    return _gain(forecast, forecast.U, forecast.U)
+
+
+@compiled
+def square_root_gain(forecast: Forecast, R: Matrix) -> Matrix:
+    """cov(x, g) S^(-1/2) (S^(1/2) + I)^-1. An exact sensor takes Cholesky's root of S."""
+    if forecast.exact:
+        U = forecast.U
+        V = 1.0 * U
+        for i in range(U.rows):
+            V[i, i] += R[i, 0]
+    else:
+        U = V = cholesky(forecast.S + square_root(forecast.S), 0.0)
+    return _gain(forecast, U, V)
+
+
+@compiled
+def log_density(forecast: Forecast, innovation: Matrix) -> float:
+    """log N(innovation; 0, S), but for its 2 pi."""
+    U, b = forecast.U, forecast.b
+    if forecast.wide:
+        explained = squared_norm(forward_solve(U, b.T @ innovation)) / (b.columns - 1)
+        value = (explained - squared_norm(innovation)) / 2
+    else:
+        value = -squared_norm(forward_solve(U, innovation)) / 2
+    for i in range(U.rows):
+        value -= math.log(U[i, i]) if U[i, i] != 0 else 0.0
+    return value
+
+
+@compiled
+def standardise(out: Matrix, forecast: Forecast, R: Matrix, innovation: Matrix) -> None:
+    """Each sensor's innovation over its own predicted spread, as the one row of `out`."""
+    for i in range(innovation.rows):
+        own = rows_of(forecast.b, i, 1)
+        out[0, i] = innovation[i, 0] / math.sqrt(covariance(own, own)[0, 0] + R[i, 0])
+
+
+@compiled
+def analyse(
+    ensemble: Ensemble, forecast: Forecast, R: Matrix, innovation: Matrix, errors: Matrix
+) -> None:
+    """The vanilla variant perturbs the reading by `errors`. The deterministic one gets none."""
+    K, a = kalman_gain(forecast), ensemble.anomalies
+    add_to(ensemble.mean, 1.0, K @ innovation)
+    multiply(a, True, -1.0, K if errors.rows else square_root_gain(forecast, R), forecast.b)
+    if errors.rows:
+        add_noise(a, ensemble.dim, K * R.T if forecast.exact else K, errors)
+
+
+@compiled
+def draw_prior(ensemble: Ensemble, m0: Matrix, root: Matrix, normals: Matrix) -> None:
+    mean, a = state_of(ensemble)
+    assign(mean, m0)
+    assign(a, diagonal(a, a.rows, a.columns, 0.0))
+    add_noise(a, a.rows, root, normals)

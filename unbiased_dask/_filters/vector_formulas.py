@@ -1,0 +1,177 @@
+"""Formulas as machine code. Their trees go straight to LLVM, which takes milliseconds.
+
+The result is the C function f(x, out, stride, dim, columns, time, constants). It fills
+out[formula, :columns] from x[state, :columns], with rows `stride` apart, in whole vectors.
+Parameters and inputs come from `constants`, so changing one compiles nothing.
+"""
+
+import math
+import threading
+from typing import Any
+
+from llvmlite import binding, ir
+
+from unbiased_dask._filters.simd import LANES
+from unbiased_dask._problem.formulas import CONSTANTS, Tree
+from unbiased_dask._problem.rules import Formulas
+
+_DOUBLE, _INDEX, _LANE = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
+_VECTOR, _WORDS = ir.VectorType(_DOUBLE, LANES), ir.VectorType(_INDEX, LANES)
+_POINTER = _DOUBLE.as_pointer()
+_SIGNATURE = ir.FunctionType(ir.VoidType(), [*[_POINTER] * 2, *[_INDEX] * 3, _DOUBLE, _POINTER])
+_INSTRUCTIONS = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv", "negative": "fneg"}
+_INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor", "ceil": "ceil"}
+_ROWS_PER_LOOP = 8
+
+_lock = threading.Lock()
+_compiled: dict[Any, tuple[Any, int]] = {}
+
+
+def address_of(rule: Formulas, constants: tuple[str, ...]) -> int:
+    key = (tuple(rule.given), rule.states, constants)
+    with _lock:
+        if key not in _compiled:
+            _compiled[key] = _compile(_Writer(rule, constants).module)
+        return _compiled[key][1]
+
+
+def _compile(module: ir.Module) -> tuple[Any, int]:
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(
+        binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten(), jit=True
+    )
+    engine = binding.create_mcjit_compiler(binding.parse_assembly(str(module)), machine)
+    engine.finalize_object()
+    return engine, engine.get_function_address("formulas")
+
+
+class _Writer:
+    """A value is a scalar until it meets a state, so that sin(t) is not taken for each lane."""
+
+    def __init__(self, rule: Formulas, constants: tuple[str, ...]) -> None:
+        self.module = ir.Module()
+        function = ir.Function(self.module, _SIGNATURE, "formulas")
+        self.x, out, self.stride, _, columns, self.time, self.given = function.args
+        self.states = {name: row for row, name in enumerate(rule.states)}
+        self.constants = constants
+        self.code = code = ir.IRBuilder(function.append_basic_block())
+        for first in range(0, len(rule.formulas), _ROWS_PER_LOOP):
+            # Scalars are worked out before the loop.
+            self.before = ir.IRBuilder(code.block)
+            code.position_at_end(loop := function.append_basic_block())
+            self.column, self.done = code.phi(_INDEX), {}
+            for row, formula in enumerate(rule.formulas[first:][:_ROWS_PER_LOOP], first):
+                code.store(self.vector(self.value(formula.tree)), self.lanes(out, row), align=8)
+            following = code.add(self.column, _INDEX(LANES))
+            self.before.branch(loop)
+            self.column.add_incoming(_INDEX(0), self.before.block)
+            self.column.add_incoming(following, loop)
+            after = function.append_basic_block()
+            code.cbranch(code.icmp_signed("<", following, columns), loop, after)
+            code.position_at_end(after)
+        code.ret_void()
+
+    def lanes(self, matrix: Any, row: int) -> Any:
+        offset = self.code.add(self.code.mul(self.stride, _INDEX(row)), self.column)
+        return self.code.bitcast(self.code.gep(matrix, [offset]), _VECTOR.as_pointer())
+
+    def vector(self, value: Any) -> Any:
+        if value.type == _VECTOR:
+            return value
+        first = self.before.insert_element(_VECTOR(ir.Undefined), value, _LANE(0))
+        return self.before.shuffle_vector(first, first, ir.VectorType(_LANE, LANES)(None))
+
+    def value(self, tree: Tree) -> Any:
+        operation, *arguments = tree
+        if operation == "number":
+            return _DOUBLE(arguments[0])
+        key = arguments[0] if operation == "name" else id(tree)
+        if key not in self.done:
+            self.done[key] = self.named(key) if operation == "name" else self.result(tree)
+        return self.done[key]
+
+    def named(self, name: str) -> Any:
+        if name in self.states:
+            return self.code.load(self.lanes(self.x, self.states[name]), align=8)
+        if name in self.constants:
+            return self.before.load(
+                self.before.gep(self.given, [_INDEX(self.constants.index(name))])
+            )
+        return self.time if name == "t" else _DOUBLE(CONSTANTS[name])
+
+    def result(self, tree: Tree) -> Any:
+        operation, *arguments = tree
+        values = [self.value(argument) for argument in arguments]
+        whole_power = operation == "pow" and arguments[1] in [("number", n) for n in range(1, 9)]
+        if all(value.type == _DOUBLE for value in values):
+            code = self.before
+        else:
+            code, values = self.code, [self.vector(value) for value in values]
+        if not whole_power:
+            return _operate(code, operation, values)
+        power = values[0]
+        for _ in range(int(arguments[1][1]) - 1):
+            power = code.fmul(power, values[0])
+        return power
+
+
+def _like(value: Any, number: float) -> Any:
+    return _VECTOR([number] * LANES) if value.type == _VECTOR else _DOUBLE(number)
+
+
+def _call(code: Any, name: str, values: list[Any]) -> Any:
+    kind = ir.FunctionType(values[0].type, [value.type for value in values])
+    return code.call(code.module.globals.get(name) or ir.Function(code.module, kind, name), values)
+
+
+def _operate(code: Any, operation: str, values: list[Any]) -> Any:
+    """On scalars or on vectors, with NumPy's treatment of NaN."""
+    a, b, zero, one = values[0], values[-1], _like(values[0], 0.0), _like(values[0], 1.0)
+    if operation in _INSTRUCTIONS:
+        return getattr(code, _INSTRUCTIONS[operation])(*values)
+    if operation in _INTRINSICS:
+        suffix = f"v{LANES}f64" if a.type == _VECTOR else "f64"
+        return _call(code, f"llvm.{_INTRINSICS[operation]}.{suffix}", values)
+    if not operation.isalnum():
+        compare = code.fcmp_unordered if operation == "!=" else code.fcmp_ordered
+        return code.select(compare(operation, a, b), one, zero)
+    if operation == "where":
+        return code.select(code.fcmp_unordered("!=", a, zero), values[1], values[2])
+    if operation in ("min", "max"):
+        wins = code.fcmp_ordered("<" if operation == "min" else ">", a, b)
+        return code.select(code.or_(wins, code.fcmp_unordered("!=", a, a)), a, b)
+    if operation == "sign":
+        negative = code.select(code.fcmp_ordered("<", a, zero), code.fneg(one), code.fadd(a, zero))
+        return code.select(code.fcmp_ordered(">", a, zero), one, negative)
+    if a.type == _DOUBLE:
+        return _call(code, operation, values)  # the C library's function of that name
+    if operation == "exp":
+        return _exp(code, a)
+    result = a
+    for lane in map(_LANE, range(LANES)):
+        scalar = _call(code, operation, [code.extract_element(value, lane) for value in values])
+        result = code.insert_element(result, scalar, lane)
+    return result
+
+
+def _exp(code: Any, x: Any) -> Any:
+    """2^n exp(r) with |r| <= log(2) / 2, by a series that is exact to rounding."""
+
+    def fma(a: Any, b: Any, c: Any) -> Any:
+        numbers = [_like(x, v) if isinstance(v, float) else v for v in (a, b, c)]
+        return _call(code, f"llvm.fmuladd.v{LANES}f64", numbers)
+
+    def two_to(n: Any) -> Any:
+        biased = code.bitcast(code.fadd(n, _like(x, 2.0**52 + 1023)), _WORDS)
+        return code.bitcast(code.shl(biased, _WORDS([52] * LANES)), _VECTOR)
+
+    x = _operate(code, "max", [_operate(code, "min", [x, _like(x, 710.0)]), _like(x, -746.0)])
+    n = _operate(code, "floor", [fma(x, 1 / math.log(2), 0.5)])
+    # log(2) in two parts, of which the first times n is exact.
+    r = fma(n, -1.9082149292705877e-10, fma(n, -0.6931471803691238, x))
+    series = _like(x, 1 / math.factorial(13))
+    for k in reversed(range(13)):
+        series = fma(series, r, 1 / math.factorial(k))
+    half = _operate(code, "floor", [code.fmul(n, _like(x, 0.5))])
+    return code.fmul(code.fmul(series, two_to(half)), two_to(code.fsub(n, half)))
