@@ -2,12 +2,15 @@
 
 from unbiased_dask._estimators.base import Estimator, Job, Measure, Plan, cells_of
 from unbiased_dask._estimators.enkbf import PlainFilter
+from unbiased_dask._estimators.fit import Fit
 from unbiased_dask._estimators.multilevel import Multilevel
 from unbiased_dask._estimators.paper import CoupledSum, SingleTerm
 from unbiased_dask._estimators.settings import Settings
 from unbiased_dask._estimators.tuned import Tuned
+from unbiased_dask._filters.system import System
+from unbiased_dask._problem import Problem
 
-__all__ = ["Estimator", "Job", "Measure", "Plan", "Settings", "cells_of", "method_of"]
+__all__ = ["Estimator", "Job", "Measure", "Plan", "Settings", "cells_of", "method_of", "system_of"]
 
 _METHODS: dict[str, type[Estimator]] = {
     "tuned": Tuned,
@@ -19,4 +22,9 @@ _METHODS: dict[str, type[Estimator]] = {
 
 
 def method_of(settings: Settings) -> type[Estimator]:
-    return _METHODS[settings.method]
+    return Fit if settings.fit else _METHODS[settings.method]
+
+
+def system_of(problem: Problem, fit: bool) -> System:
+    """What a run's filters record. For a fit, that is the log-likelihood of all the data."""
+    return System(problem.asking(("log-likelihood",), None, problem.smooth) if fit else problem)

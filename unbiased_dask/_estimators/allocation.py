@@ -1,7 +1,7 @@
-"""From the pilot's moments to a distribution over cells, for one base level and ensemble size.
+"""From the pilot's moments to a distribution over cells, for one base level.
 
 Variance times cost is least when P(cell) is in proportion to sqrt(second moment / cost). The
-second moments are measured where the pilot went, and follow the known rates beyond.
+second moments are measured where the pilot went, and follow the measured rates beyond.
 """
 
 import math
@@ -11,24 +11,32 @@ import numpy as np
 
 from unbiased_dask._estimators.distributions import Discrete, Joint
 from unbiased_dask._estimators.pilot import Moments, Pilot
+from unbiased_dask._estimators.tails import Tail
 from unbiased_dask._types import Array
 
-TAIL = 2**-1.5  # second moments fall by 4 and costs grow by 2
-VANILLA_TAIL = 2**-1.75  # where its ensembles also double every second level
 _FLOOR = 1e-3  # no level is rarer than this times what the rates alone predict
+_RAREST_HALVES = 0.003  # of a level's first doubling, where the pilot saw no need for it
+_LIKELY = 1 / 400
+_GUESS = 0.05  # of the variance of whole minus halves over that of the whole, before it is measured
+
+
+@dataclass(frozen=True)
+class Halves:
+    """Whole minus halves at the base level, scaled to the first doubling of the base ensemble."""
+
+    moments: Moments
+    order: float  # its second moment falls by 2^order a doubling
 
 
 @dataclass(frozen=True)
 class Allocation:
     base_level: int
-    base_particles: int
-    level_weights: list[float]  # of the (level, 0) cells
-    halves_weights: list[float]  # of (level, 1), relative to (level, 0)
+    level_weights: Array  # of the (level, 0) cells
+    halves_weights: Array  # of (level, 1), relative to (level, 0)
     level_tail: float
-    centres: Array  # (measured levels, width)
-    tail_centre: Array  # the centres beyond those are this times 1/2, 1/4, ...
-    particle_centre: Array  # those of (base, 1), (base, 2), ... are this times 1/2, 1/4, ...
-    uncentred: Array  # see `_uncentred`
+    particle_tail: float
+    second_moments: Array  # of (level, 0) and (level, 1), centred: (2, levels)
+    tail_share: float  # of the work that is due to doubt about the unmeasured means
     variance: float
     mean_cost: float
 
@@ -38,113 +46,85 @@ class Allocation:
         return self.variance * self.mean_cost
 
     def joint(self, last_level: int | None, last_particle_level: int | None) -> Joint:
-        particles = [Discrete([1.0, w], TAIL, last_particle_level) for w in self.halves_weights]
-        pairs = zip(self.level_weights, particles, strict=True)
-        weights = [weight * given.weight_from(0) for weight, given in pairs]
+        particles = [
+            Discrete([1.0, _rounded(weight)], self.particle_tail, last_particle_level)
+            for weight in self.halves_weights.tolist()
+        ]
+        pairs = zip(self.level_weights.tolist(), particles, strict=True)
+        weights = [_rounded(weight) * given.weight_from(0) for weight, given in pairs]
         return Joint(Discrete(weights, self.level_tail, last_level), particles)
 
 
-def _residual(moments: Moments) -> float:
-    """The squared mean that is left once the shrunk estimate of it is subtracted."""
-    return max(moments.trust, 0.5) * moments.noise
+def _beyond(finer: list[Moments], tail: Tail | None, unresolved: int) -> tuple[Array, Array]:
+    """The variances and the squared misses of the centres, for some levels past the last.
+
+    Until steps resolve the data, variances only halve.
+    """
+    if tail is None:
+        return np.empty(0), np.empty(0)
+    # Where the term in step / N^2 leads already, ensembles must start to grow at once.
+    ahead = np.arange(1, unresolved + (4 if tail.order > 1.5 else 2))
+    slow = np.minimum(ahead, unresolved)
+    variances = finer[-1].variance * 2.0 ** -(slow + (ahead - slow) * np.clip(tail.order, 1, 2))
+    first = finer[-1].weights @ np.square(tail.doubt * (1 - tail.decay))
+    misses = first * tail.decay ** (2 * np.minimum(ahead - 1, slow))
+    return variances, misses * 0.25 ** np.maximum(ahead - 1 - slow, 0)
 
 
-def _smooth(values: Array, counts: Array, trend: Array) -> Array:
-    """Average each level with its neighbours, by replicates, after dividing out the known rate."""
+def allocate(
+    pilot: Pilot, base: int, tail: Tail | None, unresolved: int, halves: Halves | None = None
+) -> Allocation:
+    """`unresolved` counts the levels past the pilot's that are still too coarse for the data."""
+    measured = [pilot.rungs[base].plain, *pilot.differences(base)]
+    further, misses = _beyond(pilot.differences(min(pilot.rungs)), tail, unresolved)
+    variances = np.array([*(moments.variance for moments in measured), *further])
+    first = variances + np.array([*(moments.noise for moments in measured), *misses])
+    k = np.arange(len(first))
+    costs = np.array([pilot.job(base + j, j > 0, False).filters.cost for j in k.tolist()], float)
+    # If the base has little variance, it still takes most samples, so that a short run is cheap.
+    first[0] = max(first[0], np.sqrt(first * costs)[1:].sum() ** 2 / 9 / costs[0]) or 1.0
+    first = np.maximum(first, _FLOOR**2 * first[0] * 0.25**k)
 
-    def pooled(x: Array) -> Array:
-        return np.convolve(x, [0.5, 1.0, 0.5])[1:-1]
+    doubling = _GUESS * variances[0] / 4
+    if halves is not None:
+        doubling = halves.moments.variance + halves.moments.noise + halves.moments.square / 4
+    # The halves of a difference were not measured. They are about twice as far apart, in proportion.
+    second = variances * (doubling / variances[0] if variances[0] else 0.0) * np.where(k, 2, 1)
+    second[0] = doubling
+    weights = np.sqrt(first / costs)
+    halves_weights = np.clip(np.sqrt(second / (4 * first)), _RAREST_HALVES, 0.5)
 
-    return pooled(counts * values / trend) / pooled(counts) * trend
-
-
-def allocate(pilot: Pilot, base: int, particles: int, vanilla: bool) -> Allocation:
-    """Needs halves at `base`, and at least one measured level above it."""
-    rung, finer = pilot.rungs[base], pilot.differences(base)
-    assert rung.antithetic is not None
-    measured, scale = len(finer), pilot.particles / particles
-    smooth_from = pilot.grid.first_level_within(pilot.system.spacing) - base
-    # The vanilla variant keeps a term in step / N^2, which leads once the step is small enough.
-    listed = max(measured, smooth_from + (particles.bit_length() if vanilla else 0)) + 1
-    k = np.arange(listed + 1)
-    trend = np.ldexp(1.0, -k - np.maximum(0, k - max(smooth_from, 0)))
-
-    counts = np.array([moments.count for moments in finer], dtype=float)
-    seen = _smooth(np.array([m.variance for m in finer]), counts, trend[1 : measured + 1])
-    variances = np.concatenate(
-        [[rung.plain.variance], seen, seen[-1] * trend[measured + 1 :] / trend[measured]]
-    )
-    tail_centre, tail_squares = _extrapolate(finer)
-    squares = np.concatenate(
-        [
-            [rung.plain.noise, *map(_residual, finer)],
-            tail_squares.sum() * np.ldexp(1.0, 2 * (measured - k[measured + 1 :])),
-        ]
-    )
-    first = scale * variances + squares
-
-    ratios = [
-        (both.square + both.variance) / level.difference.variance
-        for level in (pilot.rungs[base + 1 + j] for j in range(measured))
-        if (both := level.antithetic_difference) and level.difference and level.difference.variance
-    ]
-    second = variances * (np.mean(ratios) if ratios else 1 / pilot.particles)
-    if vanilla:
-        slow = np.ldexp(1.0, np.maximum(0, k - max(smooth_from, measured)))
-        first += second * (slow - 1) * scale**2
-        second *= slow
-    second[0] = rung.antithetic.variance + _residual(rung.antithetic)
-    second *= (scale / 2) ** 2
-
-    # A pilot that saw no variance at all still gives every cell a chance.
-    unit = first.max() or 1.0
-    first = np.maximum(first, _FLOOR**2 * unit * trend)
-    second = np.maximum(second, _FLOOR**2 * first / particles)
-    costs = particles * pilot.grid.total(base + k) * np.where(k > 0, 1.5, 1.0)
-    weights, halves = np.sqrt(first / costs), np.sqrt(second / (4 * first))
-
-    level_tail = VANILLA_TAIL if vanilla else TAIL
-    beyond = np.where(k == listed, 1 / (1 - 2 ** (-0.25 if vanilla else -0.5)), 1.0)
-    root = float((beyond * weights * costs * (1 + 4 * halves / (1 - 2 * TAIL))).sum())
-    total = float((weights * (1 + halves / (1 - TAIL))).sum())
-    base_centre = rung.plain.mean + (1 - scale) * rung.antithetic.centre
+    # Each tail lies halfway between the rate that its variance needs and the one its cost allows.
+    particle_tail = 2 ** -((1 + np.clip(halves.order if halves else 2, 1.5, 2)) / 2)
+    level_tail = 2 ** -((1.5 + np.clip(tail.order + 1 if tail else 2, 1.7, 2)) / 2)
+    shares = weights * costs * (1 + 4 * halves_weights / (1 - 2 * particle_tail))
+    shares[-1] /= 1 - 2**-0.5 if tail else 1
+    total = float((weights * (1 + halves_weights / (1 - particle_tail))).sum())
+    doubted = np.sqrt(first * costs) - np.sqrt(variances * costs)
     return Allocation(
         base_level=base,
-        base_particles=particles,
-        level_weights=_rounded(weights / weights[0]),
-        halves_weights=_rounded(halves),
-        level_tail=level_tail,
-        centres=np.array([base_centre, *(m.centre for m in finer)]),
-        tail_centre=tail_centre,
-        particle_centre=scale * rung.antithetic.centre,
-        uncentred=_uncentred(finer, tail_squares),
-        variance=root * total,
-        mean_cost=root / total,
+        level_weights=weights / weights[0],
+        halves_weights=halves_weights,
+        level_tail=float(level_tail),
+        particle_tail=float(particle_tail),
+        second_moments=np.array([first, first * 4 * halves_weights**2]),
+        tail_share=float(doubted[len(measured) :].sum() / shares.sum()),
+        variance=float(shares.sum()) * total,
+        mean_cost=float(shares.sum()) / total,
     )
 
 
-def _extrapolate(finer: list[Moments]) -> tuple[Array, Array]:
-    """The mean to halve beyond the last measured level, and the squares of what it may miss."""
-    last, recent = finer[-1], enumerate(reversed(finer[-3:]))
-    whole = np.mean([np.square(m.centre) / 4**age for age, m in recent], axis=0)
-    if len(finer) == 1:
-        return np.zeros_like(last.mean), whole
-    miss = np.square(last.mean - finer[-2].mean / 2)
-    halving = (miss.sum() < last.square / 2) | (last.clear & (miss < np.square(last.mean) / 2))
-    # A clear mean that falls by less than half leaves a longer tail than the centres subtract.
-    with np.errstate(all="ignore"):
-        ratio = np.clip(last.mean / finer[-2].mean, 0.5, 0.9)
-    slow = np.where(last.clear & finer[-2].clear, last.mean * (2 * ratio - 1) / (1 - ratio), 0.0)
-    left = np.maximum(miss, np.square(slow)) + last.variances / last.count
-    return np.where(halving, last.centre, 0.0), np.where(halving, left, whole + np.square(slow))
+def likely_variances(pilot: Pilot, base: int, joint: Joint, halves: Halves | None) -> Array:
+    """One sample's variance in each component, from the measured cells that are often drawn."""
+    cells = [((k, 0), m) for k, m in enumerate([pilot.rungs[base].plain, *pilot.differences(base)])]
+    cells += [((0, 1), halves.moments)] if halves else []
+    likely = {(k, q): p for k, q, p in joint.likely_cells() if p > _LIKELY}
+    return sum(
+        (m.variances / likely[cell] for cell, m in cells if cell in likely),
+        start=0 * cells[0][1].mean,
+    )
 
 
-def _uncentred(finer: list[Moments], beyond: Array) -> Array:
-    """Row k: the likely size of the centres' summed error, from level base + 1 + k upwards."""
-    squares = np.array([*(m.variances / m.count for m in finer), beyond])
-    return np.sqrt(np.cumsum(squares[::-1], axis=0)[::-1])
-
-
-def _rounded(values: Array) -> list[float]:
+def _rounded(value: float) -> float:
     """To three digits, which is more than the pilot knows."""
-    return [round(value, 2 - math.floor(math.log10(value))) for value in values.tolist()]
+    return round(value, 2 - math.floor(math.log10(value)))

@@ -10,7 +10,6 @@ import numpy as np
 from unbiased_dask._checks import flag
 from unbiased_dask._errors import InputError
 from unbiased_dask._estimators.settings import MAX_PARTICLES, Settings
-from unbiased_dask._filters.grid import Grid
 from unbiased_dask._filters.specification import Filters, Scheme
 from unbiased_dask._filters.system import System
 from unbiased_dask._types import Array, Integers
@@ -27,12 +26,29 @@ def chosen(given: int | None, default: int) -> int:
     return default if given is None else given
 
 
+def usual_levels(settings: Settings, system: System) -> tuple[int, int]:
+    """The base and the top level of the paper's methods."""
+    if not system.has_levels:
+        return 0, 0
+    return chosen(settings.base_level, PAPER_BASE_LEVEL), chosen(
+        settings.max_level, PAPER_MAX_LEVEL
+    )
+
+
 class Job(NamedTuple):
-    """Replicates 0 to count - 1 of some filters, on a stream that no sample uses."""
+    """Replicates 0 to count - 1 of some filters, on a stream that no sample uses.
+
+    Where a rule has no value, a `lenient` job gives NaN, and any other stops the run.
+    """
 
     filters: Filters
     stream: int
     replicates: int
+    lenient: bool = True
+
+    @property
+    def cost(self) -> int:
+        return self.filters.cost * self.replicates
 
 
 Measure = Callable[[Job], Array]
@@ -57,9 +73,6 @@ class Plan:
     details: dict[str, Any] = field(default_factory=dict)
     arrays: dict[str, Array] = field(default_factory=dict)
 
-    def grid(self, times: Array) -> Grid:
-        return Grid(times, self.grid_level, self.grid_ramp)
-
     def to_part(self) -> tuple[dict[str, Any], dict[str, Array]]:
         return {name: value for name, value in vars(self).items() if name != "arrays"}, self.arrays
 
@@ -71,17 +84,17 @@ class Plan:
 class Estimator(ABC):
     """Sample i draws a cell (level, particle level), runs the cell's filters and combines them."""
 
-    min_samples: ClassVar[int]  # below this, an error bar means little
+    min_samples: int  # below this, an error bar means little
     unused_options: ClassVar[tuple[str, ...]] = ()
     has_bias_term: ClassVar[bool] = False
 
-    def __init__(self, settings: Settings, times: Array, plan: Plan) -> None:
-        self.settings, self.plan = settings, plan
-        self.grid = plan.grid(times)
+    def __init__(self, settings: Settings, system: System, plan: Plan) -> None:
+        self.settings, self.plan, self.width = settings, plan, system.width
+        self.grid = system.grid(settings.split, plan.grid_level, plan.grid_ramp)
 
     @classmethod
     def scheme(cls, settings: Settings) -> Scheme:
-        return Scheme(settings.vanilla, stable=settings.scheme == "stable", centred=False)
+        return Scheme(settings.scheme or "euler", settings.vanilla)
 
     @classmethod
     def check(cls, settings: Settings, system: System, tol: float | None) -> None:
@@ -89,7 +102,7 @@ class Estimator(ABC):
         for name in cls.unused_options:
             if getattr(settings, name) is not None:
                 raise InputError(f"--method {settings.method} has no {flag(name)}; leave it out")
-        if system.times[-1] == 0:
+        if system.horizon == 0 and not system.problem.discrete:
             raise InputError("the only target time is the filter's start; add a later one to times")
 
     @classmethod
@@ -116,6 +129,18 @@ class Estimator(ABC):
 
     def cost(self, level: int, particle_level: int) -> int:
         return sum(filters.cost for filters in self.filters(level, particle_level))
+
+    def cell_increments(self, level: int, particle_level: int, values: Array) -> Array | None:
+        """The increments D behind these values of a cell, for a method whose sample is one D."""
+        return None
+
+    def planned_variances(self) -> Array | None:
+        """Of one sample, per component, leaving out cells that a short run will not draw."""
+        return self.plan.arrays.get("variances")
+
+    def is_surprising(self, level: int, particle_level: int, value: Array) -> bool:
+        """Whether a sample that stands out is larger than the method expected of its cell."""
+        return True
 
     def unseen_error(self, samples: int) -> Array | float:
         """The likely error, per component, that the spread of so many samples does not show."""
@@ -146,14 +171,16 @@ def increment(output: Array) -> Array:
     return output
 
 
-def check_sizes(system: System, base_level: int, max_level: int, particles: int) -> None:
+def check_sizes(
+    settings: Settings, system: System, base_level: int, max_level: int, particles: int
+) -> None:
     """Refuse levels in the wrong order, and filters past the limits."""
     if max_level < base_level:
         raise InputError(
             f"the top level {max_level} is below the base level {base_level}; "
             "raise --max-level or lower --base-level"
         )
-    steps = float(Grid(system.times, base_level).total(max_level))
+    steps = float(system.grid(settings.split, base_level).total(max_level))
     if steps > MAX_STEPS:
         raise InputError(
             f"level {max_level} takes {steps:.2g} steps, past the limit of {MAX_STEPS:.2g}; "

@@ -1,7 +1,6 @@
 """The plain ensemble filter. One sample is one filter; a pilot estimates its bias."""
 
 from unbiased_dask._estimators.base import (
-    PAPER_BASE_LEVEL,
     Estimator,
     Measure,
     Plan,
@@ -9,6 +8,7 @@ from unbiased_dask._estimators.base import (
     chosen,
     increment,
     paper_particles,
+    usual_levels,
 )
 from unbiased_dask._estimators.pilot import bias_size
 from unbiased_dask._estimators.settings import Settings
@@ -20,10 +20,10 @@ from unbiased_dask._types import Array
 
 
 def _first_level(settings: Settings, system: System, tol: float | None) -> int:
-    # Euler's gain needs steps well inside the time scale.
-    return chosen(
-        settings.base_level, PAPER_BASE_LEVEL if tol is None else coarsest_level(system) + 2
-    )
+    if settings.base_level is None and (settings.split or tol is not None):
+        # Euler's gain needs steps well inside the time scale.
+        return coarsest_level(system, settings.split) + 2 * (not settings.split)
+    return usual_levels(settings, system)[0]
 
 
 class PlainFilter(Estimator):
@@ -34,14 +34,14 @@ class PlainFilter(Estimator):
     def check(cls, settings: Settings, system: System, tol: float | None) -> None:
         super().check(settings, system, tol)
         level = _first_level(settings, system, tol)
-        check_sizes(system, level, level, 2)
+        check_sizes(settings, system, level, level, 2)
 
     @classmethod
     def make_plan(
         cls, settings: Settings, system: System, tol: float | None, measure: Measure
     ) -> Plan:
         first = _first_level(settings, system, tol)
-        given = first if tol is None else settings.base_level
+        given = first if tol is None or not system.has_levels else settings.base_level
         pilot, level = survey(settings, system, measure, first, given, tol)
         particles = chosen(settings.base_particles, paper_particles(settings))
         bias = variance = None

@@ -1,8 +1,6 @@
 """The paper's Algorithm 1, the multilevel EnKBF. One sample is one replicate of the whole sum."""
 
 from unbiased_dask._estimators.base import (
-    PAPER_BASE_LEVEL,
-    PAPER_MAX_LEVEL,
     Estimator,
     Measure,
     Plan,
@@ -10,6 +8,7 @@ from unbiased_dask._estimators.base import (
     chosen,
     increment,
     paper_particles,
+    usual_levels,
 )
 from unbiased_dask._estimators.pilot import Pilot, bias_size
 from unbiased_dask._estimators.settings import Settings
@@ -47,17 +46,17 @@ class Multilevel(Estimator):
     @classmethod
     def check(cls, settings: Settings, system: System, tol: float | None) -> None:
         super().check(settings, system, tol)
-        base = chosen(settings.base_level, PAPER_BASE_LEVEL)
-        top = chosen(settings.max_level, PAPER_MAX_LEVEL if tol is None else base)
+        base, top = usual_levels(settings, system)
+        top = top if tol is None else chosen(settings.max_level, base)
         particles = chosen(settings.base_particles, paper_particles(settings) << max(0, top - base))
-        check_sizes(system, base, top, particles)
+        check_sizes(settings, system, base, top, particles)
 
     @classmethod
     def make_plan(
         cls, settings: Settings, system: System, tol: float | None, measure: Measure
     ) -> Plan:
-        base = chosen(settings.base_level, PAPER_BASE_LEVEL)
-        given = chosen(settings.max_level, PAPER_MAX_LEVEL) if tol is None else settings.max_level
+        base, usual = usual_levels(settings, system)
+        given = usual if tol is None or not system.has_levels else settings.max_level
         pilot, top = survey(settings, system, measure, base, given, tol)
         particles = chosen(settings.base_particles, paper_particles(settings) << (top - base))
         if tol is not None and settings.base_particles is None and pilot.rungs:

@@ -6,8 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from unbiased_dask._estimators.base import (
-    PAPER_BASE_LEVEL,
-    PAPER_MAX_LEVEL,
     Estimator,
     Measure,
     Plan,
@@ -15,6 +13,7 @@ from unbiased_dask._estimators.base import (
     chosen,
     increment,
     paper_particles,
+    usual_levels,
 )
 from unbiased_dask._estimators.distributions import paper_distribution
 from unbiased_dask._estimators.settings import Settings
@@ -23,13 +22,10 @@ from unbiased_dask._filters.system import System
 from unbiased_dask._types import Array, Integers
 
 
-def _sizes(settings: Settings) -> tuple[int, int, int, int]:
-    return (
-        chosen(settings.base_level, PAPER_BASE_LEVEL),
-        chosen(settings.base_particles, paper_particles(settings)),
-        chosen(settings.max_level, PAPER_MAX_LEVEL),
-        chosen(settings.max_particle_level, 5),
-    )
+def _sizes(settings: Settings, system: System) -> tuple[int, int, int, int]:
+    base, top = usual_levels(settings, system)
+    particles = chosen(settings.base_particles, paper_particles(settings))
+    return base, particles, top, chosen(settings.max_particle_level, 5)
 
 
 class _Nested(Estimator):
@@ -38,26 +34,28 @@ class _Nested(Estimator):
     min_samples = 1000
     has_bias_term = True
 
-    def __init__(self, settings: Settings, times: Array, plan: Plan) -> None:
-        super().__init__(settings, times, plan)
-        _, _, self._top, self._top_particles = _sizes(settings)
+    def __init__(self, settings: Settings, system: System, plan: Plan) -> None:
+        super().__init__(settings, system, plan)
+        _, _, self._top, self._top_particles = _sizes(settings, system)
         self.joint = paper_distribution(settings, self._top - plan.base_level, self._top_particles)
 
     @classmethod
     def check(cls, settings: Settings, system: System, tol: float | None) -> None:
         super().check(settings, system, tol)
-        base, particles, top, top_particles = _sizes(settings)
-        check_sizes(system, base, top, particles << top_particles)
+        base, particles, top, top_particles = _sizes(settings, system)
+        check_sizes(settings, system, base, top, particles << top_particles)
 
     @classmethod
     def make_plan(
         cls, settings: Settings, system: System, tol: float | None, measure: Measure
     ) -> Plan:
-        base, particles, top, top_particles = _sizes(settings)
+        base, particles, top, top_particles = _sizes(settings, system)
         # The bias terms extrapolate from differences, so they need two levels and three sizes.
-        details = {"bias_from_samples": top > base and top_particles >= 2}
+        details = {
+            "bias_from_samples": (top > base or not system.has_levels) and top_particles >= 2
+        }
         plan = Plan(base, base, particles, top, top_particles, mean_cost=0.0, details=details)
-        method = cls(settings, system.times, plan)
+        method = cls(settings, system, plan)
         cells = method.joint.likely_cells()
         return replace(plan, mean_cost=sum(p * method.cost(base + k, q) for k, q, p in cells))
 
@@ -89,7 +87,7 @@ class _Nested(Estimator):
             value += weighted
         # A bias in proportion to the step equals the last level's term. The average over p + 1
         # filters has the bias (p + 1) b / N_p, which is (p + 1) / (p - 1) times its last term.
-        remainder = value * (level == self._top)
+        remainder = value * (level == self._top > self.plan.base_level)
         if particle_level == self._top_particles > 1:
             remainder += weighted * ((particle_level + 1) / (particle_level - 1))
         return value, -remainder

@@ -4,7 +4,8 @@ It counts particle-steps and never reads a clock, so a seed always gives the sam
 """
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,34 +18,48 @@ from unbiased_dask._filters.specification import Filters
 from unbiased_dask._filters.system import System
 from unbiased_dask._types import Array
 
-BUDGET = 3e7  # particle-steps, for a compiled model of up to ten states
-MIN_REPLICATES, MAX_REPLICATES = 8, 96
+BUDGET = 1e8  # particle-steps, for up to three states
+SLOW_BUDGET = 2e5  # where each one is a call of the user's function
+MAX_REPLICATES = 16
+RESOLUTION = 1e-8  # of an output's spread: smaller differences are taken for rounding
+_STEP_OVERHEAD = 100  # what a step costs beside its particles, in particles
 _MAX_NUMBERS = 2**24  # in the replicates of one level
+
+
+def pilot_stream(level: int, particles: int, kind: int) -> int:
+    return 3 << 61 | (level + 1024) << 40 | particles << 3 | kind
+
+
+def covering_size(system: System, times: int) -> int:
+    """A power of two of at least so many particles per state, unless a taper stands in for them."""
+    states = 32 if system.problem.model.taper is not None else system.largest_block
+    return 1 << (times * min(states, system.largest_block) - 1).bit_length()
 
 
 @dataclass(frozen=True)
 class Moments:
-    """Of one kind of term, over a level's replicates. Both arrays have shape (width,)."""
+    """Of one kind of term, over a level's replicates. Sums weigh each component by `weights`."""
 
     mean: Array
     variances: Array
     count: int
-
-    @classmethod
-    def of(cls, terms: Array) -> "Moments":
-        return cls(terms.mean(axis=0), terms.var(axis=0, ddof=1), len(terms))
+    weights: Array
 
     @property
     def variance(self) -> float:
-        return float(self.variances.sum())
+        return float(self.weights @ self.variances)
 
     @property
     def square(self) -> float:
-        return float(np.square(self.mean).sum())
+        return float(self.weights @ np.square(self.mean))
+
+    @property
+    def noises(self) -> Array:
+        """The expected squared error of each mean."""
+        return self.variances / self.count
 
     @property
     def noise(self) -> float:
-        """The expected squared error of `mean`."""
         return self.variance / self.count
 
     @property
@@ -55,7 +70,7 @@ class Moments:
     @property
     def clear(self) -> NDArray[np.bool_]:
         """The components whose mean stands out from its own noise, however noisy the others are."""
-        return np.square(self.mean) > 16 * self.variances / self.count
+        return np.square(self.mean) > 16 * self.noises
 
     @property
     def centre(self) -> Array:
@@ -73,72 +88,132 @@ class Rung:
     antithetic_difference: Moments | None
 
     @classmethod
-    def of(cls, output: Array) -> "Rung":
+    def of(cls, output: Array, weights: Array) -> "Rung":
+        def moments(terms: Array) -> Moments:
+            return Moments(terms.mean(axis=0), terms.var(axis=0, ddof=1), len(terms), weights)
+
         coupled, halves = output.shape[1] == 2, output.shape[2] == 2
         return cls(
-            Moments.of(output[:, 0, 0]),
-            Moments.of(increment(output[:, :, :1])) if coupled else None,
-            Moments.of(increment(output[:, :1])) if halves else None,
-            Moments.of(increment(output)) if coupled and halves else None,
+            moments(output[:, 0, 0]),
+            moments(increment(output[:, :, :1])) if coupled else None,
+            moments(increment(output[:, :1])) if halves else None,
+            moments(increment(output)) if coupled and halves else None,
         )
 
 
-def _blew_up(output: Array) -> bool:
+def _blew_up(output: Array, spread: Array | None) -> bool:
     """Whether a filter overflowed, or landed absurdly far from its fellows."""
     if not (np.abs(output) < 1e150).all():
         return True
     middle = np.median(output, axis=0)
     distances = np.square(output - middle).sum(axis=-1)
-    # The floor spares a quantity with few values, such as the probability of a rare event.
+    # The floors spare a quantity with few values, such as the probability of a rare event.
     usual = np.median(distances, axis=0) + 1e-20 * np.square(middle).sum(axis=-1)
-    return bool(((distances.max(axis=0) > 1e4 * usual) & (usual > 0)).any())
+    floor = 0.0 if spread is None else np.square(spread).sum()
+    return bool(((distances.max(axis=0) > 1e4 * usual + floor) & (usual > 0)).any())
 
 
 @dataclass
 class Pilot:
+    """A fit's filters run at several `points`, and `reduce` turns their outputs into its own."""
+
+    settings: Settings
     system: System
     grid: Grid
     particles: int
     measure: Measure
+    points: tuple[tuple[float, ...], ...] = ()
+    reduce: Callable[[Array], Array] | None = None
+    spread: Array | None = None  # the filter's own, in each output
     rungs: dict[int, Rung] = field(default_factory=dict)
     cost: int = 0
-
-    @classmethod
-    def start(cls, settings: Settings, system: System, grid: Grid, measure: Measure) -> "Pilot":
-        """With ensembles large enough for a covariance, whose halves test any smaller choice."""
-        tapered = system.blocks[0].taper is not None
-        particles = 128 if tapered else max(128, 1 << (4 * system.largest_block - 1).bit_length())
-        if callable(system.drift):
-            particles = max(particles, 512)  # to spread the cost of calling Python
-        if settings.base_particles is not None:
-            particles = min(particles, 2 * settings.base_particles)
-        return cls(system, grid, particles, measure)
+    failed: Job | None = None
+    _work: float = 0.0
 
     @property
     def budget(self) -> float:
-        return BUDGET * min(1.0, 10 / self.system.dim)
+        if self.system.is_slow:
+            return SLOW_BUDGET
+        return BUDGET * min(1.0, 3 / max(self.system.dim, self.system.largest_reading))
 
-    def job(self, level: int, coupled: bool, halves: bool, replicates: int | None = None) -> Job:
-        filters = Filters(self.grid, level, self.particles, coupled, halves)
-        if replicates is None:
-            replicates = min(int(self.budget / 16 / filters.cost), MAX_REPLICATES)
-        replicates = max(MIN_REPLICATES, min(replicates, _MAX_NUMBERS // self.system.width))
-        stream = 2**62 | (level + 1024) << 40 | self.particles << 2 | coupled << 1 | halves
-        return Job(filters, stream, replicates)
+    @property
+    def weights(self) -> Array:
+        several = len(self.system.problem.quantities) > 1
+        if self.spread is None or not (self.settings.relative or several):
+            return np.ones(self.system.width if self.spread is None else len(self.spread))
+        return np.where(self.spread > 0, self.spread, 1.0) ** -2.0
 
-    def climb(self, job: Job) -> bool:
-        """Measure a level. False if a filter blew up, and then nothing is kept."""
+    @property
+    def rounding(self) -> float:
+        """A weighted sum of squares below which there is nothing to see."""
+        if self.spread is None or not self.rungs:
+            return 0.0
+        sizes = self.rungs[min(self.rungs)].plain.mean
+        return float(self.weights @ np.square(rounding_error(sizes, self.spread))) / 100
+
+    def work_of(self, filters: Filters) -> float:
+        return filters.cost * (1 + (not self.system.is_slow) * _STEP_OVERHEAD / filters.particles)
+
+    def spent_after(self, job: Job) -> float:
+        return self._work + self.work_of(job.filters) * job.replicates
+
+    def allows(self, job: Job) -> bool:
+        """Whether the user's cap does."""
+        return self.cost + job.cost <= (self.settings.max_pilot_cost or math.inf)
+
+    def job(
+        self, level: int, coupled: bool, halves: bool, particles: int | None = None, fewest: int = 4
+    ) -> Job:
+        particles = particles or self.particles
+        filters = Filters(self.grid, level, particles, coupled, halves, self.points)
+        # A slow function's replicates are what keeps a cluster busy.
+        share = self.budget / (4 if self.system.is_slow else 40)
+        replicates = max(fewest, min(int(share / self.work_of(filters)), MAX_REPLICATES))
+        if self.rungs and self.rungs[max(self.rungs)].plain.variance <= self.rounding:
+            replicates = 2
+        if (cap := self.settings.max_pilot_cost) is not None:
+            replicates = min(replicates, min(cap // 4, (cap - self.cost) // 2) // filters.cost)
+        replicates = max(2, min(replicates, _MAX_NUMBERS // self.system.width))
+        return Job(filters, pilot_stream(level, particles, 2 * coupled + halves), replicates)
+
+    def look(self, job: Job, spreads: bool = False) -> Rung | None:
+        """Run a job. None if a filter blew up. With `spreads`, it also measures those."""
         if self.grid.total(job.filters.level) > MAX_STEPS:
             raise RunError(
                 f"the pilot needs more than {MAX_STEPS:.2g} steps for one filter, since the model "
                 "is far faster than the horizon is long; filter a shorter stretch of the data"
             )
-        output = self.measure(job)
-        self.cost += job.filters.cost * job.replicates
-        if _blew_up(output):
-            return False
-        self.rungs[job.filters.level] = Rung.of(output)
-        return True
+        self._work, self.cost = self.spent_after(job), self.cost + job.cost
+        if spreads:
+            both = self.measure(job._replace(filters=replace(job.filters, view="spread")))
+            output, found = np.split(both, 2, axis=-1)
+            self.spread = usable_spread(*(np.median(a[:, 0, 0], axis=0) for a in (output, found)))
+        else:
+            output = self.measure(job)
+        output = output if self.reduce is None else self.reduce(output)
+        if _blew_up(output, self.spread):
+            self.failed = job
+            return None
+        return Rung.of(output, self.weights)
+
+    def climb(self, job: Job, spreads: bool = False) -> bool:
+        """Measure a level. False if a filter blew up, and then nothing is kept."""
+        if (rung := self.look(job, spreads)) is not None:
+            self.rungs[job.filters.level] = rung
+        return rung is not None
+
+    def failure(self) -> RunError:
+        """Why it cannot go on. If a rule had no value, that is raised from here, with the state."""
+        if self.failed is None:
+            return RunError("--max-pilot-cost is too low for the pilot's first levels; raise it")
+        self.measure(self.failed._replace(lenient=False))
+        filters = self.failed.filters
+        return RunError(
+            f"the pilot's filters blew up at level {filters.level} with {filters.particles} "
+            "particles; try a higher --base-level, more --base-particles"
+            f"{'' if self.settings.split else ' or --scheme split'}, and check that the model "
+            "itself stays finite"
+        )
 
     def differences(self, above: int) -> list[Moments]:
         """Of the measured levels above one, coarsest first."""
@@ -151,29 +226,33 @@ class Pilot:
         It is minus the sum of all finer differences, which halve beyond the last one measured.
         """
         finest = max(self.rungs)
+        if not self.system.has_levels:
+            return np.zeros(len(self.weights)), 0.0
         finer, last = self.differences(level), self.differences(finest - 1)[0]
         beyond = 2.0 ** min(0, finest - level)
         bias = -beyond * last.mean - sum(moments.mean for moments in finer)
-        noise = sum(moments.noise for moments in finer) + beyond**2 * (last.square + last.noise)
-        return bias, math.sqrt(noise)
+        noises = sum(m.noises for m in finer) + beyond**2 * (np.square(last.mean) + last.noises)
+        return bias, math.sqrt(np.sum(noises))
 
     def particle_bias(self, antithetic: Moments | None, particles: float) -> tuple[Array, float]:
         """A bias b / N makes the whole minus its halves -b / N on average."""
         if antithetic is None:
-            return np.zeros(self.system.width), 0.0
+            return np.zeros(len(self.weights)), 0.0
         ratio = self.particles / particles
-        return -ratio * antithetic.mean, ratio * math.sqrt(antithetic.noise)
+        return -ratio * antithetic.mean, ratio * math.sqrt(antithetic.noises.sum())
+
+
+def usable_spread(value: Array, spread: Array) -> Array:
+    """An output of which the filter is certain counts as having a millionth of its size."""
+    return np.where(spread > 1e-13 * np.abs(value), spread, 1e-6 * np.abs(value))
+
+
+def rounding_error(value: Array, spread: Array) -> Array:
+    """What rounding may leave in an estimate, however many samples agree."""
+    return 1e-13 * np.abs(value) + RESOLUTION * spread
 
 
 def bias_size(parts: list[tuple[Array, float]]) -> float:
     """The norm of the biases' sum plus the doubt about it, so that it errs on the high side."""
     total = np.sum([bias for bias, _ in parts], axis=0)
     return math.sqrt(np.square(total).sum()) + math.hypot(*(doubt for _, doubt in parts))
-
-
-def blow_up_error(level: int, particles: int) -> RunError:
-    return RunError(
-        f"the pilot's filters blew up at level {level} with {particles} particles; try a higher "
-        "--base-level, more --base-particles or --scheme stable, and check that the model itself "
-        "stays finite"
-    )

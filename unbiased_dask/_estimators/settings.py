@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from unbiased_dask._checks import one_of, positive_number, whole_number
-from unbiased_dask._choices import DISTRIBUTIONS, METHODS, SCHEMES, VARIANTS
+from unbiased_dask._checks import flag, one_of, positive_number, whole_number
 from unbiased_dask._errors import InputError
+from unbiased_dask._filters.system import System
+from unbiased_dask._options import DISTRIBUTIONS, METHODS, SCHEMES, VARIANTS
 
 MAX_PARTICLES = 2**30
 _WHOLE_NUMBERS = {
@@ -17,6 +18,7 @@ _WHOLE_NUMBERS = {
     "max_level": (-200, 200),
     "base_particles": (2, MAX_PARTICLES),
     "max_particle_level": (0, 29),
+    "max_pilot_cost": (1, 10**18),
 }
 
 
@@ -25,17 +27,25 @@ class Settings:
     seed: int
     method: str = "tuned"
     variant: str = "deterministic"
-    scheme: str | None = None
+    scheme: str | None = None  # None only in format 1: stable for tuned, and else euler
     base_level: int | None = None
     max_level: int | None = None
     base_particles: int | None = None
     max_particle_level: int | None = None
     distribution: str | None = None
     alpha: float | None = None
+    max_pilot_cost: int | None = None
+    relative: bool = False  # whether the pilot weighs each output by its spread
+    fit: bool = False
 
     @classmethod
-    def checked(cls, **options: Any) -> "Settings":
-        """Refuse bad options, and draw a seed if there is none."""
+    def checked(cls, system: System, **given: Any) -> "Settings":
+        """Refuse bad options, and settle the seed, the variant and the scheme."""
+        options = {name: value for name, value in given.items() if value is not None}
+        only_split = system.why_only_split()
+        tuned = options.get("method", "tuned") == "tuned"
+        options.setdefault("variant", VARIANTS[system.problem.discrete])
+        options.setdefault("scheme", "split" if tuned or only_split else "euler")
         for name, limits in _WHOLE_NUMBERS.items():
             options[name] = whole_number(name, options.get(name), *limits)
         if options["seed"] is None:
@@ -45,13 +55,22 @@ class Settings:
         settings = cls(**options)
         one_of("method", settings.method, METHODS)
         one_of("variant", settings.variant, VARIANTS)
-        one_of("scheme", settings.scheme or SCHEMES[0], SCHEMES)
+        one_of("scheme", settings.scheme, SCHEMES)
+        if only_split and not settings.split:
+            raise InputError(f"--scheme {settings.scheme} cannot take {only_split}; use split")
+        for name in ("base_level", "max_level") if not system.has_levels else ():
+            if options[name] not in (None, 0):
+                raise InputError(f"this problem has no time levels; leave {flag(name)} out")
         one_of("distribution", settings.distribution or DISTRIBUTIONS[0], DISTRIBUTIONS)
         if settings.alpha is not None and settings.alpha > 4:
             raise InputError(f"--alpha must be at most 4, not {settings.alpha:g}; try 0.999")
         if settings.alpha is not None and settings.distribution == "log":
             raise InputError("--alpha belongs to the geometric distribution; leave it out with log")
         return settings
+
+    @property
+    def split(self) -> bool:
+        return self.scheme == "split"
 
     @property
     def vanilla(self) -> bool:

@@ -4,10 +4,9 @@ import math
 from dataclasses import replace
 
 from unbiased_dask._errors import RunError
-from unbiased_dask._estimators.base import MAX_STEPS, Measure
-from unbiased_dask._estimators.pilot import Pilot, bias_size, blow_up_error
+from unbiased_dask._estimators.base import MAX_STEPS, Measure, chosen
+from unbiased_dask._estimators.pilot import Pilot, bias_size, covering_size
 from unbiased_dask._estimators.settings import Settings
-from unbiased_dask._filters.grid import Grid
 from unbiased_dask._filters.system import System
 
 _LEVELS_ABOVE = 2  # the fewest from which a level's bias is estimated
@@ -20,15 +19,21 @@ def survey(
 ) -> tuple[Pilot, int]:  # fmt: skip
     """Measure from `base` to above `top`, or find the first top with a bias under tol / 2.
 
-    If filters keep blowing up, the pilot comes back with no rungs. A run with a given top can
+    If filters keep blowing up, or the pilot's cap is too low, the pilot comes back with no rungs. A run with a given top can
     still go ahead, since only its own samples show whether it diverges.
     """
-    pilot = Pilot.start(settings, system, Grid(system.times, base), measure)
+    particles = max(32 if system.is_slow else 128, covering_size(system, 4))
+    particles = min(particles, 2 * chosen(settings.base_particles, particles))
+    pilot = Pilot(settings, system, system.grid(settings.split, base), particles, measure)
     while (found := _climb(pilot, base, top, tol if top is None else None)) is None:
         pilot.rungs.clear()
-        if 4 * pilot.particles > _LARGEST_ENSEMBLE or pilot.cost > 8 * pilot.budget:
+        if (
+            4 * pilot.particles > _LARGEST_ENSEMBLE
+            or pilot.cost > 2 * pilot.budget
+            or not pilot.failed
+        ):
             if top is None:
-                raise blow_up_error(base, pilot.particles // 2)
+                raise pilot.failure()
             return pilot, top
         pilot.particles *= 4
     return pilot, found
@@ -38,10 +43,14 @@ def _climb(pilot: Pilot, base: int, top: int | None, tol: float | None) -> int |
     """The top level, or None after a blow-up. Cheap levels above it sharpen the bias."""
     level = base
     while pilot.grid.total(level) <= MAX_STEPS:
-        job = pilot.job(level, coupled=level > base, halves=True)
-        spent = pilot.cost + job.filters.cost * job.replicates
-        if top is not None and level > top + _LEVELS_ABOVE and spent > pilot.budget:
+        job = pilot.job(level, coupled=level > base, halves=True, fewest=8)
+        if level > base and not pilot.system.has_levels:
+            return base
+        enough = top is not None and level > top + _LEVELS_ABOVE
+        if enough and (pilot.spent_after(job) > pilot.budget / 4 or not pilot.allows(job)):
             return top
+        if not pilot.allows(job):
+            return None
         if not (pilot.climb(job) and (tol is None or _sharpen(pilot, level, tol))):
             return None
         candidate = level - _LEVELS_ABOVE
@@ -64,7 +73,7 @@ def _sharpen(pilot: Pilot, level: int, tol: float) -> bool:
     if rung.difference.noise <= allowed:
         return True
     replicates = math.ceil(rung.difference.variance / allowed)
-    if not pilot.climb(pilot.job(level, coupled=True, halves=False, replicates=replicates)):
+    if not pilot.climb(pilot.job(level, coupled=True, halves=False, fewest=replicates)):
         return False
     pilot.rungs[level] = replace(rung, difference=pilot.rungs[level].difference)
     return True

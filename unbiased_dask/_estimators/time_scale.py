@@ -4,27 +4,32 @@ import math
 
 import numpy as np
 
+from unbiased_dask._filters import rates
 from unbiased_dask._filters.system import System
 
 _LONGEST_RAMP = 60
 
 
+def level_within(rate: float) -> int:
+    """The first level whose step is no longer than 1 / rate."""
+    return math.ceil(math.log2(rate) - 1e-6) if rate > 0 else -1024
+
+
 def ramp_for(system: System, level: int) -> int:
     """How often a level's first step must be halved to resolve the prior's first contraction."""
-    rate = max(
-        np.abs(np.linalg.eigvals(block.P0 @ block.fullest_information)).max()
-        for block in system.blocks
-    )
-    excess = math.ldexp(rate, -level)
+    excess = 0.0 if system.inverse else math.ldexp(rates.prior_rate(system), -level)
     return min(math.ceil(math.log2(excess)), _LONGEST_RAMP) if excess > 4 else 0
 
 
-def coarsest_level(system: System) -> int:
-    """Its step is within the model's fastest time scale, and within the longest segment."""
-    rate = 1 / np.diff(system.times, prepend=0.0).max()
-    for block in system.blocks:
-        hamiltonian = block.hamiltonian(block.fullest_information)
-        rates = (np.abs(np.linalg.eigvals(matrix)).max() for matrix in (block.A, hamiltonian))
-        rate = max(rate, *rates)
-    rate = max(rate, 2 * system.drift_rate, system.inflation)
-    return math.ceil(math.log2(rate) - 1e-6)
+def coarsest_level(system: System, split: bool) -> int:
+    """Its step is within the longest segment, and within the time scales that could blow it up.
+
+    The split step's analysis is stable at any step, so only the others must follow the data's pull.
+    """
+    if not system.has_levels:
+        return 0
+    if system.inverse:
+        return max(1, level_within(math.log1p(rates.prior_rate(system)) / 2))
+    longest = np.diff(system.grid(split, 0).times, prepend=0.0).max()
+    pull = 0.0 if split else rates.settled_rate(system)
+    return level_within(max(1 / longest, rates.motion_rate(system), pull))

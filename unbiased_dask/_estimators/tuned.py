@@ -1,10 +1,12 @@
 """The default method: one drawn cell per sample, antithetic and centred, with an endless tail."""
 
+import math
 from dataclasses import replace
 from itertools import count
 
 import numpy as np
 
+from unbiased_dask._estimators.allocation import likely_variances
 from unbiased_dask._estimators.base import (
     Estimator,
     Measure,
@@ -16,89 +18,63 @@ from unbiased_dask._estimators.base import (
 from unbiased_dask._estimators.distributions import Joint, paper_distribution
 from unbiased_dask._estimators.pilot import bias_size
 from unbiased_dask._estimators.settings import Settings
-from unbiased_dask._estimators.tuning import first_level, tune
+from unbiased_dask._estimators.tuning import Tuning, first_level, start_pilot, tune
 from unbiased_dask._filters.specification import Filters, Scheme
 from unbiased_dask._filters.system import System
 from unbiased_dask._types import Array, Integers
+
+_SEEN = 3  # a cell that is expected so many times shows in the samples' spread
+_SURPRISE = 200  # times its cell's second moment: a sample this large was not foreseen
 
 
 class Tuned(Estimator):
     """value = (increment - centre of the cell) / P(cell) + the sum of all cells' centres."""
 
-    min_samples = 400
+    min_samples = 20
 
-    def __init__(self, settings: Settings, times: Array, plan: Plan) -> None:
-        super().__init__(settings, times, plan)
+    def __init__(self, settings: Settings, system: System, plan: Plan) -> None:
+        super().__init__(settings, system, plan)
         self.joint = Joint.from_json(plan.details["distribution"])
+        self._ratio = plan.details.get("tail_ratio", 0.5)
         centres, last = plan.arrays["centres"], self.joint.levels.last
         listed = len(centres) if last is None else min(len(centres), last + 1)
-        self._offset = (
+        beyond = None if last is None else last + 1 - listed
+        self.offset = (
             centres[:listed].sum(axis=0)
-            + plan.arrays["tail_centre"] * _halvings(None if last is None else last + 1 - listed)
-            + plan.arrays["particle_centre"] * _halvings(plan.max_particle_level)
+            + plan.arrays["tail_centre"] * _series(self._ratio, beyond)
+            + plan.arrays["particle_centre"] * _series(0.5, plan.max_particle_level)
         )
+        if "second_moments" not in plan.arrays:
+            self.min_samples = 400  # a plan of format 1 has no model of its cells
 
     @classmethod
     def scheme(cls, settings: Settings) -> Scheme:
-        return Scheme(settings.vanilla, stable=settings.scheme != "euler", centred=True)
+        return Scheme(settings.scheme or "stable", settings.vanilla, centred=True)
 
     @classmethod
     def check(cls, settings: Settings, system: System, tol: float | None) -> None:
         super().check(settings, system, tol)
         base = first_level(settings, system)
-        check_sizes(system, base, chosen(settings.max_level, base), 2)
+        check_sizes(settings, system, base, chosen(settings.max_level, base), 2)
 
     @classmethod
     def make_plan(
         cls, settings: Settings, system: System, tol: float | None, measure: Measure
     ) -> Plan:
-        tuning = tune(settings, system, measure)
-        pilot, best = tuning.pilot, tuning.allocation
-        base, top, top_particles = best.base_level, settings.max_level, settings.max_particle_level
-        last = None if top is None else top - base
-        own = settings.distribution is None and settings.alpha is None
-        joint = (
-            best.joint(last, top_particles)
-            if own
-            else paper_distribution(settings, last, top_particles)
-        )
-        antithetic = pilot.rungs[base].antithetic
-        biases = [] if top is None else [pilot.time_bias(top)]
-        if top_particles is not None:
-            biases.append(pilot.particle_bias(antithetic, best.base_particles << top_particles))
-        growing = own and settings.vanilla and top_particles is None
-        arrays = {
-            "centres": best.centres,
-            "tail_centre": best.tail_centre,
-            "particle_centre": best.particle_centre,
-            "uncentred": best.uncentred,
-        }
-        plan = Plan(
-            pilot.grid.base_level, base, best.base_particles, top, top_particles, best.mean_cost,
-            bias=bias_size(biases) if biases else 0.0,
-            variance=best.variance if own else None,
-            pilot_cost=pilot.cost,
-            grid_ramp=pilot.grid.ramp,
-            warnings=tuning.warnings,
-            details={
-                "distribution": joint.to_json(),
-                "tail_level": base + len(joint.levels.weights) - 1,
-                "ensembles_grow": growing,
-                "base_particle_bias": bias_size(
-                    [pilot.particle_bias(antithetic, best.base_particles)]
-                ),
-            },
-            arrays=arrays if tuning.doubt is None else {**arrays, "doubt": tuning.doubt},
-        )  # fmt: skip
-        method = cls(settings, system.times, plan)
+        plan = plan_of(tune(start_pilot(settings, system, measure)))
+        return cls(settings, system, plan).priced()
+
+    def priced(self) -> Plan:
+        """The plan, with the mean cost of its likely cells."""
+        base = self.plan.base_level
         costs = (
-            p * method.cost(base + k, q + int(method._first_particle_level(base + k)))
-            for k, q, p in joint.likely_cells()
+            p * self.cost(base + k, q + int(self._first_particle_level(base + k)))
+            for k, q, p in self.joint.likely_cells()
         )
-        return replace(plan, mean_cost=sum(costs))
+        return replace(self.plan, mean_cost=sum(costs))
 
     def _first_particle_level(self, level: int | Integers) -> Integers:
-        """Deep in its tail, the vanilla variant doubles its ensembles every second level.
+        """Deep in the tail, ensembles double every second level.
 
         The particle terms of a level sum to the same limit from any first size. With this growth
         its second moments fall fast enough for a finite variance and a finite expected cost.
@@ -116,34 +92,105 @@ class Tuned(Estimator):
         halves = bool(particle_level > self._first_particle_level(level))
         return [Filters(self.grid, level, particles, level > self.plan.base_level, halves)]
 
+    def _cell(self, level: int, particle_level: int) -> tuple[int, int]:
+        return level - self.plan.base_level, particle_level - int(self._first_particle_level(level))
+
     def _centre(self, k: int, q: int) -> Array | float:
         arrays, listed = self.plan.arrays, len(self.plan.arrays["centres"])
         if q > 0:
             return arrays["particle_centre"] * 0.5**q if k == 0 else 0.0
-        return (
-            arrays["centres"][k] if k < listed else arrays["tail_centre"] * 0.5 ** (k + 1 - listed)
-        )
+        if k < listed:
+            return arrays["centres"][k]
+        return arrays["tail_centre"] * self._ratio ** (k + 1 - listed)
 
     def combine(
         self, level: int, particle_level: int, outputs: list[Array]
     ) -> tuple[Array, Array | None]:
-        k, q = level - self.plan.base_level, particle_level - int(self._first_particle_level(level))
-        centred = increment(outputs[0]) - self._centre(k, q)
-        return centred / self.joint.probability(k, q) + self._offset, None
+        cell = self._cell(level, particle_level)
+        centred = increment(outputs[0]) - self._centre(*cell)
+        return centred / self.joint.probability(*cell) + self.offset, None
+
+    def cell_increments(self, level: int, particle_level: int, values: Array) -> Array | None:
+        cell = self._cell(level, particle_level)
+        return (values - self.offset) * self.joint.probability(*cell) + self._centre(*cell)
+
+    def is_surprising(self, level: int, particle_level: int, value: Array) -> bool:
+        if (moments := self.plan.arrays.get("second_moments")) is None:
+            return True
+        k, q = self._cell(level, particle_level)
+        listed = min(k, moments.shape[1] - 1)
+        expected = moments[min(q, 1), listed] * 0.5 ** (k - listed + max(q - 1, 0))
+        centred = (value - self.offset) * self.joint.probability(k, q)
+        return bool(self.plan.arrays["weights"] @ np.square(centred) > _SURPRISE * expected)
 
     def unseen_error(self, samples: int) -> Array | float:
-        """Levels too rare to be drawn show no spread, yet what their centres miss is an error."""
+        """Cells too rare to be drawn show no spread, yet what their centres miss is an error."""
         levels, uncentred = self.joint.levels, self.plan.arrays["uncentred"]
-        rare = next(k for k in count(1) if samples * levels.at_least(k) < 3)
-        if not levels.at_least(rare):
-            return 0.0
+        rare = next(k for k in count(1) if samples * levels.at_least(k) < _SEEN)
         row = min(rare, len(uncentred))
-        return uncentred[row - 1] * 0.5 ** (rare - row)
+        in_time = uncentred[row - 1] * 0.5 ** (rare - row) if levels.at_least(rare) else 0.0
+        doublings = self.joint.given(0)
+        rare = next(q for q in count(1) if samples * doublings.at_least(q) < _SEEN)
+        in_size = self.plan.arrays.get("uncentred_halves", 0.0) * 0.5 ** (rare - 1)
+        return np.hypot(in_time, in_size if doublings.at_least(rare) else 0.0)
 
     def particle_bias(self, particle_level: int) -> float | None:
         return self.plan.details["base_particle_bias"] * 0.5**particle_level
 
 
-def _halvings(terms: int | None) -> float:
-    """1/2 + 1/4 + ..., to so many terms or for ever."""
-    return 1.0 if terms is None else 1 - 0.5**terms
+def plan_of(tuning: Tuning) -> Plan:
+    pilot, base, best, tail, halves = (
+        tuning.pilot, tuning.base, tuning.allocation, tuning.tail, tuning.halves,
+    )  # fmt: skip
+    settings, finer, plain = pilot.settings, pilot.differences(base), pilot.rungs[base].plain
+    top = settings.max_level if tuning.max_level is None else tuning.max_level
+    top_particles = settings.max_particle_level
+    top_particles = tuning.max_particle_level if top_particles is None else top_particles
+    last = None if top is None else top - base
+    own = settings.distribution is None and settings.alpha is None
+    joint = (best.joint if own else lambda *cuts: paper_distribution(settings, *cuts))(
+        last, top_particles
+    )
+    nothing = np.zeros_like(plain.mean)
+    # The doublings beyond the first add as much again to its mean and to that mean's error.
+    doubling = replace(plain, mean=nothing, variances=nothing) if halves is None else halves.moments
+    size_bias = (-2 * doubling.mean, 2 * math.sqrt(doubling.noises.sum()))
+    biases = [] if top is None else [pilot.time_bias(top)]
+    if top_particles is not None:
+        biases.append((size_bias[0] / 2**top_particles, size_bias[1] / 2**top_particles))
+    squares = np.array([*(m.noises for m in finer), np.square(tail.doubt if tail else nothing)])
+    if last is not None:
+        squares[last:] = 0.0
+    return Plan(
+        pilot.grid.base_level, base, pilot.particles, top, top_particles, best.mean_cost,
+        bias=bias_size(biases) if biases else 0.0,
+        variance=best.variance if own and (pilot.weights == 1).all() else None,
+        pilot_cost=pilot.cost,
+        grid_ramp=pilot.grid.ramp,
+        warnings=tuning.warnings,
+        details={
+            "distribution": joint.to_json(),
+            "tail_level": base + len(joint.levels.weights) - 1,
+            "tail_ratio": tail.ratio if tail else 0.5,
+            "ensembles_grow": own and top_particles is None,
+            "base_particle_bias": bias_size([size_bias]),
+            "level_order": tail and tail.order,
+            "particle_order": halves and halves.order,
+        },
+        arrays={
+            "centres": np.array([plain.mean, *(moments.centre for moments in finer)]),
+            "tail_centre": tail.centre if tail else nothing,
+            "particle_centre": 2 * doubling.centre,
+            # Row k: the likely size of the centres' summed error, from level base + 1 + k upwards.
+            "uncentred": np.sqrt(np.cumsum(squares[::-1], axis=0)[::-1]),
+            "uncentred_halves": np.sqrt(2 * doubling.noises + np.square(doubling.centre)),
+            "second_moments": best.second_moments,
+            "weights": pilot.weights,
+            "variances": likely_variances(pilot, base, joint, halves),
+        },
+    )  # fmt: skip
+
+
+def _series(ratio: float, terms: int | None) -> float:
+    """ratio + ratio^2 + ..., to so many terms or for ever."""
+    return ratio / (1 - ratio) * (1.0 if terms is None else 1 - ratio**terms)

@@ -1,114 +1,225 @@
-"""The tuned method's pilot: find a stable base, climb from it, and keep the best allocation."""
+"""The tuned method's pilot: find a stable base, climb until the choice is clear, then try halves."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from unbiased_dask._estimators.allocation import Allocation, allocate
-from unbiased_dask._estimators.base import Measure
-from unbiased_dask._estimators.pilot import Pilot, blow_up_error
+from unbiased_dask._estimators.allocation import Allocation, Halves, allocate
+from unbiased_dask._estimators.base import Measure, chosen
+from unbiased_dask._estimators.pilot import Moments, Pilot, covering_size
 from unbiased_dask._estimators.settings import Settings
-from unbiased_dask._estimators.time_scale import coarsest_level, ramp_for
-from unbiased_dask._filters.grid import Grid
+from unbiased_dask._estimators.tails import Tail, extrapolate, order_of
+from unbiased_dask._estimators.time_scale import coarsest_level, level_within, ramp_for
+from unbiased_dask._filters import rates
 from unbiased_dask._filters.system import System
-from unbiased_dask._types import Array
 
-_LEVELS_ABOVE_BASE = 3  # the fewest that the pilot measures, whatever they cost
-_OVERSPEND = 8  # times the budget, while the best base still moves to finer levels
-_MAX_BLOW_UPS = 9
-_NEAR_BEST = 1.1  # of two allocations this close, the one with the cheaper samples wins
+_LEVELS_ABOVE_BASE = 2  # the fewest that the pilot measures, whatever they cost
+_LEVELS_OF_DOUBT = 4  # the fewest before it gives up on a coupling
+_MAX_BLOW_UPS = 4
+_NEAR_BEST = 1.2  # of two allocations this close, the one with the cheaper samples wins
+_CLEAR = 0.1  # the share of the work that doubt about the tail may cause
 
 
-@dataclass(frozen=True)
+@dataclass
 class Tuning:
+    """Where no tail would have a finite variance and cost, it is cut, and a warning says why."""
+
     pilot: Pilot
-    allocation: Allocation
-    warnings: list[str]
-    doubt: Array | None  # added to the half-width of the intervals when the coupling fails
+    base: int
+    tail: Tail | None = None
+    halves: Halves | None = None
+    unresolved: int = 0
+    max_level: int | None = None
+    max_particle_level: int | None = None
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def allocation(self) -> Allocation:
+        return allocate(self.pilot, self.base, self.tail, self.unresolved, self.halves)
 
 
 def first_level(settings: Settings, system: System) -> int:
     if settings.base_level is not None:
         return settings.base_level
-    level = coarsest_level(system)
+    level = coarsest_level(system, settings.split)
     return level if settings.max_level is None else min(level, settings.max_level)
 
 
-def tune(settings: Settings, system: System, measure: Measure) -> Tuning:
+def usual_particles(system: System, split: bool = True) -> int:
+    """Enough that a step's overhead, and the terms in 1 / N^2, are small beside the rest."""
+    if split and system.is_gaussian:
+        return max(16, covering_size(system, 2))
+    if system.is_slow or (system.problem.model.C is None and system.largest_reading > 256):
+        return max(32, covering_size(system, 3))
+    calls_python = any(code in system.problem.model.rules.values() for code in system.problem.codes)
+    small = max(system.dim, system.largest_reading) <= 8
+    return max(
+        2048 if small and (calls_python or system.inverse) else 512, covering_size(system, 4)
+    )
+
+
+def start_pilot(settings: Settings, system: System, measure: Measure) -> Pilot:
     level = first_level(settings, system)
-    grid = Grid(system.times, level, ramp_for(system, level))
-    pilot = Pilot.start(settings, system, grid, measure)
-    lowest, blow_ups, best = level, 0, None
-    while True:
-        above = 0 if best is None else level - 1 - best.base_level
-        job = pilot.job(level, coupled=level > lowest, halves=above < _LEVELS_ABOVE_BASE)
-        spent = pilot.cost + job.filters.cost * job.replicates
-        if best is not None and len(pilot.rungs) > _LEVELS_ABOVE_BASE:
-            allowed = pilot.budget * (1 if above >= _LEVELS_ABOVE_BASE else _OVERSPEND)
-            if spent > allowed:
-                return _conclude(pilot, best, settings)
-        if pilot.climb(job):
-            best = _best_allocation(pilot, settings) if level > lowest else None
-            level += 1
-            continue
-        blow_ups += 1
-        level = lowest = _retreat(pilot, settings, level, blow_ups)
+    grid = system.grid(settings.split, level, ramp_for(system, level))
+    particles = chosen(settings.base_particles, usual_particles(system, settings.split))
+    return Pilot(settings, system, grid, particles, measure)
+
+
+def tune(pilot: Pilot) -> Tuning:
+    level = pilot.grid.base_level
+    for blow_ups in range(1, _MAX_BLOW_UPS + 1):
+        if (tuning := _climb(pilot, level)) is not None and _try_halves(tuning):
+            return tuning
+        level = _retreat(pilot, level, blow_ups)
         pilot.rungs.clear()
-        best = None
+    raise pilot.failure()
 
 
-def _retreat(pilot: Pilot, settings: Settings, level: int, blow_ups: int) -> int:
+def _retreat(pilot: Pilot, lowest: int, blow_ups: int) -> int:
     """After a blow-up, enlarge the ensembles or return a finer level to start from again."""
+    settings = pilot.settings
+    if pilot.failed is None:
+        raise pilot.failure()
     # A run takes far more steps than its pilot, so it keeps a level's distance from trouble.
-    finer = level + 2 if settings.max_level is None else min(level + 2, settings.max_level)
-    may_refine = settings.base_level is None and finer > level
-    may_grow = settings.base_particles is None and pilot.particles < 2**13
-    exhausted = blow_ups > _MAX_BLOW_UPS or pilot.cost > 8 * _OVERSPEND * pilot.budget
-    if exhausted or not (may_refine or may_grow):
-        raise blow_up_error(level, pilot.particles // 2)
-    if may_refine and not (may_grow and blow_ups % 3 == 0):
+    level = pilot.failed.filters.level
+    finer = min(level + 2, chosen(settings.max_level, level + 2))
+    may_refine = settings.base_level is None and finer > level and pilot.system.has_levels
+    may_grow = settings.base_particles is None and not settings.split
+    if pilot.cost > 8 * pilot.budget or not (may_refine or may_grow):
+        raise pilot.failure()
+    if may_refine and not (may_grow and blow_ups == 3):
         return finer
     pilot.particles *= 4
-    return level if may_refine else min(pilot.rungs, default=level)
+    return lowest
 
 
-def _best_allocation(pilot: Pilot, settings: Settings) -> Allocation:
-    lowest, finest = min(pilot.rungs), max(pilot.rungs)
-    highest = lowest if settings.base_level is not None else max(lowest, finest - 2)
-    if settings.max_level is not None:
-        highest = min(highest, settings.max_level)
-    sizes = [(pilot.particles // 2) << doublings for doublings in range(6)]
-    candidates = [
-        allocate(pilot, base, particles, settings.vanilla)
-        for base in range(lowest, highest + 1)
-        if pilot.rungs[base].antithetic is not None
-        for particles in (sizes if settings.base_particles is None else [settings.base_particles])
-    ]
-    least = min(candidate.work for candidate in candidates)
-    near = [candidate for candidate in candidates if candidate.work <= _NEAR_BEST * least]
-    return min(near, key=lambda candidate: candidate.mean_cost)
+def _climb(pilot: Pilot, lowest: int) -> Tuning | None:
+    """None after a blow-up."""
+    settings, system = pilot.settings, pilot.system
+    first = pilot.job(lowest, coupled=False, halves=False)
+    # Only the split step records spreads.
+    spreads = pilot.reduce is None and settings.split
+    if not (pilot.allows(first) and pilot.climb(first, spreads)):
+        return None
+    if not system.has_levels:
+        return Tuning(pilot, lowest, max_level=lowest)
+    resolving = level_within(rates.settled_rate(system))
+    if not (system.problem.discrete or system.inverse):
+        resolving = max(resolving, pilot.grid.first_level_within(system.spacing))
+    tuning, level = None, lowest
+    while True:
+        level += 1
+        job = pilot.job(level, coupled=True, halves=False)
+        if not pilot.allows(job) or (
+            tuning is not None and _is_done(tuning, pilot.spent_after(job))
+        ):
+            return tuning and _cut_levels(tuning)
+        if not pilot.climb(job):
+            return None
+        tail = extrapolate(pilot.differences(lowest), level > resolving)
+        tuning = Tuning(pilot, lowest, tail, unresolved=max(0, resolving - level))
+        if settings.base_level is None and not _is_noiseless(pilot):
+            highest = min(max(lowest, level - 1), chosen(settings.max_level, level))
+            options = [replace(tuning, base=base).allocation for base in range(lowest, highest + 1)]
+            least = min(option.work for option in options)
+            tuning.base = next(o.base_level for o in options if o.work <= _NEAR_BEST * least)
 
 
-def _conclude(pilot: Pilot, best: Allocation, settings: Settings) -> Tuning:
-    """Warn when, at some output time, the finest pair of filters has drifted apart."""
-    finest = pilot.rungs[max(pilot.rungs)]
-    last, times = pilot.differences(best.base_level)[-1], len(pilot.system.times)
-    difference = last.variances.reshape(times, -1).sum(axis=1)
-    plain = finest.plain.variances.reshape(times, -1).sum(axis=1)
-    # Unrelated filters give a ratio of 2; coupled ones, by now, a small fraction of 1.
-    broken = (difference > 0.5 * plain) & (plain > 0)
-    if not broken.any():
-        return Tuning(pilot, best, [], None)
-    moment = pilot.system.start + pilot.system.times[broken.argmax()]
-    warning = (
-        f"The coupling between levels fails from model time {moment:g}: at level "
-        f"{max(pilot.rungs)}, fine and coarse filters still differ as much as unrelated ones, as "
-        "under chaos. The rates decay too slowly for the tail, so the standard errors cannot be "
-        "trusted, and the intervals are widened by the last level's difference. Ask for earlier "
-        "times, observe more of the state, or cut the tail with --max-level."
+def _is_noiseless(pilot: Pilot) -> bool:
+    return pilot.rungs[max(pilot.rungs)].plain.variance <= pilot.rounding
+
+
+def _is_uncoupled(pilot: Pilot) -> bool:
+    """Unrelated filters differ by twice their variance, and coupled ones by less at each level."""
+    finest, finer = pilot.rungs[max(pilot.rungs)], pilot.differences(min(pilot.rungs))
+    apart = finer[-1].variance > 0.25 * finest.plain.variance and not _is_noiseless(pilot)
+    return apart and order_of(finer) < 0.6
+
+
+def _is_done(tuning: Tuning, spent: float) -> bool:
+    pilot = tuning.pilot
+    finest, finer = max(pilot.rungs), pilot.differences(min(pilot.rungs))
+    if len(finer) < _LEVELS_ABOVE_BASE:
+        return False
+    if _is_uncoupled(pilot):
+        return len(finer) >= _LEVELS_OF_DOUBT
+    assert tuning.tail is not None
+    if pilot.weights @ np.square(tuning.tail.doubt) <= pilot.rounding:
+        return True
+    if _is_noiseless(pilot):
+        return spent > pilot.budget / 4 and len(finer) > _LEVELS_ABOVE_BASE
+    if finest - tuning.base < _LEVELS_ABOVE_BASE:
+        return spent > 4 * pilot.budget
+    return spent > pilot.budget or tuning.allocation.tail_share < _CLEAR
+
+
+def _cut_levels(tuning: Tuning) -> Tuning:
+    pilot = tuning.pilot
+    system, finest, finer = pilot.system, max(pilot.rungs), pilot.differences(min(pilot.rungs))
+    if pilot.settings.max_level is not None:
+        return tuning
+    rough = not system.problem.discrete and finest <= pilot.grid.first_level_within(system.spacing)
+    sizes = [moments.square for moments in finer[-4:-2]] or [math.inf]
+    stalled = finer[-1].trust > 0.9 and finer[-1].square > max(*sizes, 100 * pilot.rounding) / 2
+    if _is_uncoupled(pilot):
+        # Past the last level whose mean still moves, finer steps only cost more.
+        moving = [k for k, moments in enumerate(finer, 1) if moments.trust > 0.75]
+        top = min(pilot.rungs) + max(moving, default=1)
+        tuning.base = top if pilot.settings.base_level is None else tuning.base
+        why = "Fine and coarse filters stay as far apart as unrelated ones"
+        why += ", as under chaos" if system.problem.model.rules else ""
+    elif stalled and not rough:
+        top, why = finest, "The answer still moves as much at each finer step as at the one before"
+    else:
+        return tuning
+    tuning.max_level = top
+    tuning.warnings.append(
+        f"{why}, so no endless tail has a finite variance: the levels are cut at {top}, which "
+        "leaves the bias stated."
     )
-    spread = np.sqrt(np.square(last.mean) + last.variances)
-    # Large ensembles pay off only where the rates hold.
-    particles = settings.base_particles or pilot.particles
-    modest = allocate(pilot, best.base_level, particles, settings.vanilla)
-    return Tuning(pilot, modest, [warning], spread * np.repeat(broken, len(spread) // times))
+    return tuning
+
+
+def _try_halves(tuning: Tuning) -> bool:
+    """Measure whole minus halves at two sizes, and at a third if it does not clearly fall."""
+    pilot, base = tuning.pilot, tuning.base
+    states, own = pilot.system.largest_block, pilot.particles
+    # Halves that are too small for matching say nothing about larger ones.
+    size = own if own % 2 == 0 and own > 2 * states + 8 else 2 * own
+    found: dict[int, Moments] = {}
+    order, whole = 2.0, pilot.rungs[base].plain
+    for particles in (size, size // 8 * 2, 4 * size):
+        job = pilot.job(base, False, True, particles, fewest=8 if particles > size else 4)
+        if particles < 2 * states + 8 and found:
+            continue
+        if not pilot.allows(job):
+            break
+        if (rung := pilot.look(job)) is None or rung.antithetic is None:
+            if particles < size:
+                continue  # the run has no ensemble so small
+            return False
+        found[particles] = rung.antithetic
+        small, large = (found[extreme(found)].variance for extreme in (min, max))
+        share = large * max(found) / own / max(whole.variance, 1e-300)
+        if large <= pilot.rounding or small == 0:
+            order = 2.0
+            break
+        if len(found) > 1:
+            order = math.log(small / large) / math.log(max(found) / min(found))
+            if share < 0.05 or (order > 1.6 and share < 0.5):
+                break
+    else:
+        if order < 1.3 and pilot.settings.max_particle_level is None:
+            tuning.max_particle_level = 2
+            tuning.warnings.append(
+                "Large ensembles differ from their halves by too much"
+                f"{', as under chaos' if pilot.system.problem.model.rules else ''}, so no endless "
+                f"tail has a finite variance: ensembles are cut at {4 * own} particles, which "
+                "leaves the bias stated."
+            )
+    if size in found:
+        scale, moments = size / (2 * own), found[size]
+        scaled = replace(moments, mean=scale * moments.mean, variances=scale**2 * moments.variances)
+        tuning.halves = Halves(scaled, order)
+    return True

@@ -1,0 +1,103 @@
+"""A look at the problem with single plain filters: the filter's spread, its path, and the check.
+
+None of this enters an estimate. It gives `--rel-tol` its scale, and the report its pictures.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from unbiased_dask._estimators.base import Job, Measure, Plan
+from unbiased_dask._estimators.model_check import findings, misfit
+from unbiased_dask._estimators.pilot import pilot_stream, usable_spread
+from unbiased_dask._estimators.settings import Settings
+from unbiased_dask._estimators.time_scale import coarsest_level, level_within, ramp_for
+from unbiased_dask._estimators.tuning import usual_particles
+from unbiased_dask._filters import rates
+from unbiased_dask._filters.specification import Filters
+from unbiased_dask._filters.system import System
+from unbiased_dask._types import Array
+
+_CHEAP_STEPS = 2**12
+_SHOWN_ROWS, _SHOWN_SENSORS = 2_000, 12
+
+
+@dataclass(frozen=True)
+class Survey:
+    """An array is absent if its filter blew up.
+
+    - `spread` (width,): the filter's own standard deviation in each output;
+    - `path_times` (n,), and `path_mean` and `path_spread` (n, k): of the states, and then of what a
+      nonlinear sensor or `forward` would read;
+    - `innovations` (n, k): standardised, of the first sensors at the rows in `innovation_rows`.
+    """
+
+    findings: list[str]
+    cost: int
+    arrays: dict[str, Array] = field(default_factory=dict)
+
+    def to_part(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        return {"findings": self.findings, "cost": self.cost}, self.arrays
+
+    @classmethod
+    def from_part(cls, meta: dict[str, Any], arrays: dict[str, Array]) -> "Survey":
+        return cls(**meta, arrays=arrays)
+
+
+def take_survey(settings: Settings, system: System, plan: Plan, measure: Measure) -> Survey:
+    """A fit is looked at where its pilot ended."""
+    point = tuple(plan.details["fit"]["centre"]) if settings.fit else ()
+    system, arrays, cost = system.at(point), {}, 0
+    first = coarsest_level(system, split=True) + system.has_levels
+    if "distribution" in plan.details:
+        first = max(first, plan.base_level)  # which the pilot found to be stable
+
+    def look(name: str) -> tuple[System, Array | None]:
+        nonlocal cost
+        view, level = system.view(name), first
+        if not (view.problem.discrete or view.inverse or view.is_slow):
+            cheap = level_within(_CHEAP_STEPS / max(view.horizon, 1e-300) / view.dim)
+            level = max(level, min(cheap, level_within(4 * rates.settled_rate(view))))
+        particles = min(usual_particles(view), max(512, 2 * view.largest_block))
+        for finer in (level, level + 2) if view.has_levels else (level,):
+            grid = view.grid(True, finer, ramp_for(view, finer))
+            filters = Filters(grid, finer, particles, points=(point,) * bool(point), view=name)
+            output = measure(Job(filters, pilot_stream(finer, particles, 4), 1)).ravel()
+            cost += filters.cost
+            wanted = ~np.isnan(view.problem.observations.rates).ravel() if name == "check" else ...
+            if not np.isnan(output[wanted]).any():
+                return view, output
+        return view, output if name == "check" else None
+
+    if not point and (output := look("spread")[1]) is not None:
+        arrays["spread"] = usable_spread(*np.split(output, 2))
+    view, output = look("path")
+    if output is not None:
+        mean, spread = output.reshape(2, len(view.times), -1)
+        arrays |= {
+            "path_times": view.problem.output_times,
+            "path_mean": mean,
+            "path_spread": spread,
+        }
+    problem = system.problem
+    if system.inverse:
+        return Survey(_check_inversion(system, arrays), cost, arrays)
+    output = look("check")[1]
+    assert output is not None
+    z = output.reshape(problem.observations.rates.shape)
+    # Each stretch of rows is shown by its largest innovation.
+    stretches = np.array_split(np.nan_to_num(np.abs(z)).max(axis=1), min(len(z), _SHOWN_ROWS))
+    starts = np.cumsum([0, *map(len, stretches[:-1])])
+    rows = starts + [stretch.argmax() * (stretch.max() > 4) for stretch in stretches]
+    arrays |= {"innovations": z[rows, :_SHOWN_SENSORS], "innovation_rows": rows.astype(float)}
+    return Survey(findings(problem, z), cost, arrays)
+
+
+def _check_inversion(system: System, arrays: dict[str, Array]) -> list[str]:
+    if "path_mean" not in arrays:
+        return []
+    R2, data = system.problem.model.R2, system.problem.observations.rates[0]
+    mean, spread = (arrays[key][0, system.dim :] for key in ("path_mean", "path_spread"))
+    variances = np.square(spread) + (np.diag(R2) if R2.ndim == 2 else R2)
+    return misfit(system.problem, (data - mean) / np.sqrt(variances))
