@@ -9,6 +9,7 @@ from unbiased_dask._version import __version__ as __version__
 if _TYPE_CHECKING:
     from unbiased_dask._aggregate import Result
     from unbiased_dask._problem import (
+        InverseProblem,
         LinearModel,
         NonlinearModel,
         Observations,
@@ -17,10 +18,11 @@ if _TYPE_CHECKING:
     )
     from unbiased_dask._reading import aggregate, kalman_bucy
     from unbiased_dask._report.page import plots, report
-    from unbiased_dask._running import estimate, resume
+    from unbiased_dask._running import estimate, fit, resume
 
 __all__ = [
     "InputError",
+    "InverseProblem",
     "LinearModel",
     "NonlinearModel",
     "Observations",
@@ -29,6 +31,7 @@ __all__ = [
     "RunError",
     "aggregate",
     "estimate",
+    "fit",
     "kalman_bucy",
     "load_problem",
     "plots",
@@ -39,10 +42,17 @@ __all__ = [
 # Names load at first use, so that `--help` and `aggregate` do not wait for Dask or Numba.
 _HOMES = {
     "_aggregate": ("Result",),
-    "_problem": ("LinearModel", "NonlinearModel", "Observations", "Problem", "load_problem"),
+    "_problem": (
+        "InverseProblem",
+        "LinearModel",
+        "NonlinearModel",
+        "Observations",
+        "Problem",
+        "load_problem",
+    ),
     "_reading": ("aggregate", "kalman_bucy"),
     "_report.page": ("plots", "report"),
-    "_running": ("estimate", "resume"),
+    "_running": ("estimate", "fit", "resume"),
 }
 
 

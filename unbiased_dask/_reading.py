@@ -1,15 +1,23 @@
 """`aggregate` and `kalman_bucy`: the two answers that need no cluster."""
 
+import math
 import os
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
 
-from unbiased_dask._aggregate import Result, StoredRun, reduce_runs, summarise
+import numpy as np
+
+from unbiased_dask._aggregate import StoredRun, reduce_runs, summarise
 from unbiased_dask._errors import InputError
-from unbiased_dask._filters.system import build_system
+from unbiased_dask._estimators.model_check import findings
+from unbiased_dask._filters.reference import exact_filter
+from unbiased_dask._filters.system import System
 from unbiased_dask._problem import LinearModel, Problem, load_problem
 from unbiased_dask._types import Array
 
 _MAX_COVARIANCE_NUMBERS = 2**28
+_MOST_DOUBT = 1e-6
 
 
 def as_problem(problem: Problem | str | os.PathLike[str]) -> Problem:
@@ -22,8 +30,8 @@ def as_problem(problem: Problem | str | os.PathLike[str]) -> Problem:
     return problem
 
 
-def aggregate(*stores: str | os.PathLike[str]) -> Result:
-    """The result of a store, finished or not, or of several independent runs pooled."""
+def aggregate(*stores: str | os.PathLike[str]) -> Any:
+    """The result of a store's run or fit, finished or not, or of several independent runs pooled."""
     if len(stores) == 1 and isinstance(stores[0], list | tuple):
         stores = tuple(stores[0])
     if not stores:
@@ -34,23 +42,45 @@ def aggregate(*stores: str | os.PathLike[str]) -> Result:
 
 @dataclass(frozen=True, eq=False)
 class Reference:
-    """The exact filter. When the problem lists times, each field has one entry per time."""
+    """The exact filter. When the problem lists times, the first three have one entry per time.
+
+    `log_likelihood` is that of all the data, if they are discrete.
+    """
 
     time: float | str | list[float | str]
     mean: Array
     covariance: Array
+    log_likelihood: float | None = None
+    warnings: list[str] = field(default_factory=list)
 
 
 def kalman_bucy(problem: Problem | str | os.PathLike[str]) -> Reference:
-    """The exact Kalman-Bucy filter of a linear problem, without localisation or inflation."""
-    from unbiased_dask._filters.kalman_bucy import finite_filter
+    """The exact filter or smoother of a linear problem, without localisation or inflation."""
+    reference = exact_reference(as_problem(problem))
+    for warning in reference.warnings:
+        warnings.warn(warning, stacklevel=2)
+    return reference
 
-    problem = as_problem(problem)
+
+def exact_reference(problem: Problem) -> Reference:
     if not isinstance(problem.model, LinearModel):
-        raise InputError("the exact filter needs a linear model, with A; use `run` for a drift")
+        raise InputError("the exact filter needs a linear model, with A or F and C; use `run`")
     if len(problem.output_times) * problem.model.dim**2 > _MAX_COVARIANCE_NUMBERS:
         raise InputError("the covariances at all these times would not fit in memory; list fewer")
-    means, covariances = finite_filter(build_system(problem))
+    system = System(problem.asking(("covariance",), problem.times, problem.smooth))
+    exact = exact_filter(system)
+    means, covariances = exact.moments()
+    if not (np.isfinite(means).all() and np.isfinite(covariances).all()):
+        raise InputError("the exact filter overflows; check A, or ask for earlier times")
+    check = exact_filter(system.view("check"), checked=False)
+    found = problem.warnings + findings(problem, check.innovations)
+    if exact.doubt > _MOST_DOUBT:
+        found.append(
+            f"Double precision cannot give this answer: rounding may be {exact.doubt:.1g} of its "
+            "size. Narrow the prior P0, or raise the smallest noise."
+        )
+    value = float(check.log_likelihood[0]) if problem.discrete else math.nan
+    extras = (value if math.isfinite(value) else None, found)
     if problem.times is None:
-        return Reference(problem.time_labels[0], means[0], covariances[0])
-    return Reference(list(problem.time_labels), means, covariances)
+        return Reference(problem.time_labels[0], means[0], covariances[0], *extras)
+    return Reference(list(problem.time_labels), means, covariances, *extras)

@@ -1,220 +1,238 @@
-"""`estimate` and `resume`: check everything, then hand a store and a cluster to the driver."""
+"""`estimate`, `fit` and `resume`: check everything, then give the driver a store and a cluster."""
 
+import copy
 import logging
 import os
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict
-from typing import Any
+from dataclasses import asdict, dataclass
+from typing import Any, cast
 
-from threadpoolctl import threadpool_limits
-
-from unbiased_dask._aggregate import Result
+from unbiased_dask import _options
+from unbiased_dask._aggregate import FitResult, Outcome, Result, StoredRun
+from unbiased_dask._aggregate.summary import layout
 from unbiased_dask._checks import whole_number
 from unbiased_dask._errors import InputError, RunError
-from unbiased_dask._estimators import Plan, Settings, method_of
+from unbiased_dask._estimators import Settings, method_of, system_of
+from unbiased_dask._estimators.fit import is_exact
 from unbiased_dask._farm.clusters import ClusterOptions, connect
 from unbiased_dask._farm.driver import Driver
 from unbiased_dask._farm.interrupts import Interrupts
 from unbiased_dask._farm.pool import Pool
+from unbiased_dask._farm.progress import Progress, show_progress
 from unbiased_dask._farm.stopping import Stop
 from unbiased_dask._farm.version import version
-from unbiased_dask._filters.system import System, build_system
+from unbiased_dask._options import check_keywords, picked, taking
 from unbiased_dask._problem import Problem, dumps, from_record, to_record
+from unbiased_dask._problem.bounds import as_bounds
 from unbiased_dask._reading import as_problem
-from unbiased_dask._report.progress import show_progress
-from unbiased_dask._store import Damaged, Writer, check_new
+from unbiased_dask._store import Writer, check_new
 
 _log = logging.getLogger("unbiased_dask")
 _Path = str | os.PathLike[str]
+_FIT_REL_TOL = 0.1
 
 
 class Diverged(RunError):
     """A sample diverged. `result` has the counts and costs, and no estimate."""
 
-    def __init__(self, result: Result) -> None:
+    def __init__(self, result: Outcome, problem: Problem) -> None:
         super().__init__(result.warnings[-1])
-        self.result = result
+        self.result, self.problem = result, problem
 
 
-def estimate(
-    problem: Problem | _Path,
-    *,
-    store: _Path | None = None,
-    samples: int | None = None,
-    tol: float | None = None,
-    time_limit: float | None = None,
-    method: str = "tuned",
-    variant: str = "deterministic",
-    scheme: str | None = None,
-    seed: int | None = None,
-    base_level: int | None = None,
-    max_level: int | None = None,
-    base_particles: int | None = None,
-    max_particle_level: int | None = None,
-    distribution: str | None = None,
-    alpha: float | None = None,
-    client: Any = None,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    scheduler_file: _Path | None = None,
-    cluster: _Path | None = None,
-    samples_per_task: int | None = None,
-    timeout: float | None = None,
-    progress: bool = False,
-) -> Result:
-    """Estimate the limit of the ensemble Kalman-Bucy filter for a problem, a file or a preset.
+@dataclass(frozen=True)
+class Request:
+    """The options of one call, checked."""
+
+    stop: Stop
+    deadline: float | None
+    cluster: ClusterOptions
+    samples_per_task: int | None
+    progress: bool
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> "Request":
+        stop = Stop.checked(**picked(options, *_options.STOP))
+        return cls(
+            stop,
+            None if stop.time_limit is None else time.monotonic() + stop.time_limit,
+            ClusterOptions(**picked(options, *_options.CLUSTER)),
+            whole_number("samples_per_task", options.get("samples_per_task"), 1, 10**9),
+            bool(options.get("progress")),
+        )
+
+    def driver(
+        self, writer: Writer, problem: Problem, progress: Progress, interrupts: Interrupts
+    ) -> Driver:
+        return Driver(
+            writer=writer, stored=StoredRun.of(writer.reader(), problem, mending=True),
+            deadline=self.deadline, samples_per_task=self.samples_per_task, progress=progress,
+            interrupts=interrupts,
+        )  # fmt: skip
+
+
+@taking(_options.RUN)
+def estimate(problem: Problem | _Path, *, store: _Path | None = None, **options: Any) -> Result:
+    """Estimate the limit of the ensemble filter for a problem, a file or a preset.
 
     The keywords are the options of `unbiased-dask run`. Without `store` the samples stay in memory.
     Raises InputError before anything starts, and RunError if the run fails or a sample diverges.
     """
-    stop = Stop.checked(samples, tol, time_limit)
-    deadline = _deadline(stop)
-    samples_per_task = whole_number("samples_per_task", samples_per_task, 1, 10**9)
-    settings = Settings.checked(
-        method=method, variant=variant, scheme=scheme, seed=seed, base_level=base_level,
-        max_level=max_level, base_particles=base_particles, max_particle_level=max_particle_level,
-        distribution=distribution, alpha=alpha,
-    )  # fmt: skip
-    options = ClusterOptions(client, workers, scheduler, scheduler_file, cluster, timeout)
-    problem = as_problem(problem)
-    system = _system_of(problem)
+    check_keywords(estimate, options)
+    return cast(Result, _warned(start(as_problem(problem), store, options, fit=False)))
+
+
+@taking(_options.FIT)
+def fit(
+    problem: Problem | _Path, free: Any = None, *, store: _Path | None = None, **options: Any
+) -> FitResult:
+    """Maximise the likelihood over the `free` parameters, by default those under [fit].
+
+    `free` gives each name its (min, max), either of which may be None, or None for no bounds. They
+    start from their values in the model. The keywords are the options of `unbiased-dask fit`.
+    """
+    check_keywords(fit, options)
+    problem = copy.copy(as_problem(problem))
+    if free is not None:
+        problem.free = as_bounds("the fit", free, problem.model.parameters)
+    return cast(FitResult, _warned(start(problem, store, options, fit=True)))
+
+
+@taking(_options.RESUME)
+def resume(
+    store: _Path, *, problem: Problem | _Path | None = None,
+    drift: Callable[..., Any] | None = None, phi: Callable[..., Any] | None = None, **options: Any,
+) -> Any:  # fmt: skip
+    """Finish a stored run or fit, or extend it to `samples` in all or to a tighter tolerance.
+
+    A store keeps no code, so functions of your own are needed again: give the `problem` that has
+    them, or `drift` and `phi` themselves.
+    """
+    check_keywords(resume, options)
+    return _warned(go_on(store, problem, {"drift": drift, "phi": phi}, options)[0])
+
+
+def start(problem: Problem, store: _Path | None, options: Mapping[str, Any], fit: bool) -> Outcome:
+    if fit and not any(picked(options, *_options.STOP).values()):
+        options = {**options, "rel_tol": _FIT_REL_TOL}
+    request, system = Request.of(options), system_of(problem, fit)
+    stop, given = request.stop, picked(options, *_options.METHOD, *_options.FILTER)
+    settings = Settings.checked(system, **given, fit=fit, relative=fit or stop.rel_tol is not None)
+    _check_it_travels(problem)
     method_of(settings).check(settings, system, stop.tol)
     if store is not None:
         check_new(store)
-    run: dict[str, Any] = {
-        "version": version(),
-        "settings": asdict(settings),
-        "requested": stop.samples,
-        "tol": stop.tol,
-        "pilot_tol": stop.tol,
-        "finished": False,
-        "history": [],
-    }
-    with Interrupts() as interrupts, show_progress(progress) as report, ExitStack() as outer:
-        with _pool(options, problem) as pool:
+    run = {"version": version(), "settings": asdict(settings), "requested": stop.samples}
+    run |= {"tol": stop.tol, "pilot_tol": stop.tol, "rel_tol": stop.rel_tol}
+    shape, components, times = layout(problem, fit)
+    with (
+        Interrupts() as interrupts,
+        show_progress(request.progress) as progress,
+        ExitStack() as outer,
+    ):
+        with ExitStack() as inner:
+            exact = is_exact(settings, system)
+            pool = None if exact else inner.enter_context(_pool(request, problem, progress))
             with interrupts.held():
                 writer = Writer.create(
-                    store, run=run, problem=to_record(problem), value_shape=problem.value_shape,
-                    component_names=problem.component_names,
-                    time_labels=None if problem.times is None else problem.time_labels,
+                    store, run=run | {"finished": False, "history": []}, problem=to_record(problem),
+                    value_shape=shape, component_names=components, time_labels=times,
                     bias_term=method_of(settings).has_bias_term,
                 )  # fmt: skip
                 outer.enter_context(writer)
             _log.info(f"Seed {settings.seed}" + (f", store {store}" if store else ""))
-            driver = Driver(
-                writer, problem, system, None, deadline, samples_per_task, report, interrupts
-            )
-            driver.run(pool)
-        return _checked(driver.result())
+            driver = request.driver(writer, problem, progress, interrupts)
+            driver.run_exactly() if pool is None else driver.run(pool)
+        return _checked(driver)
 
 
-def resume(
-    store: _Path,
-    *,
-    samples: int | None = None,
-    tol: float | None = None,
-    time_limit: float | None = None,
-    drift: Callable[..., Any] | None = None,
-    phi: Callable[..., Any] | None = None,
-    client: Any = None,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    scheduler_file: _Path | None = None,
-    cluster: _Path | None = None,
-    samples_per_task: int | None = None,
-    timeout: float | None = None,
-    progress: bool = False,
-) -> Result:
-    """Finish a stored run, or extend it to `samples` in all or to a tighter `tol`.
-
-    A store keeps no code, so a problem with its own `drift` or `phi` needs the same one again.
-    """
-    stop = Stop.checked(samples, tol, time_limit)
-    deadline = _deadline(stop)
-    samples_per_task = whole_number("samples_per_task", samples_per_task, 1, 10**9)
-    options = ClusterOptions(client, workers, scheduler, scheduler_file, cluster, timeout)
+def go_on(
+    store: _Path, source: Problem | _Path | None, functions: Mapping[str, Any],
+    options: Mapping[str, Any],
+) -> tuple[Outcome, Problem]:  # fmt: skip
+    """`resume`, which also returns the stored problem."""
+    request, given = Request.of(options), {k: f for k, f in functions.items() if f is not None}
+    if source is not None:
+        given = as_problem(source).functions | given
     with (
         Interrupts() as interrupts,
-        show_progress(progress) as report,
+        show_progress(request.progress) as progress,
         Writer.open(store) as writer,
     ):
         for repair in writer.repairs:
             _log.info(repair)
-        problem = from_record(*writer.reader().load_part("problem"), drift=drift, phi=phi)
+        problem = from_record(*writer.reader().load_part("problem"), **given)
         for name in problem.missing_functions:
+            alone = f", or it alone as --{name} FILE.py:FUNCTION or {name}=" * (name in functions)
             raise InputError(
-                f"{store} keeps no code, and its problem has a {name} of your own; pass it again, "
-                f"as --{name} FILE.py:FUNCTION or in Python as {name}="
+                f"{store} keeps no code, and its problem has a {name} of your own; pass the "
+                f"problem again, as --problem FILE or in Python as problem={alone}"
             )
-        with interrupts.held():
-            _set_goal(writer, stop)
-        driver = Driver(
-            writer, problem, _system_of(problem), _stored_plan(writer), deadline,
-            samples_per_task, report, interrupts,
-        )  # fmt: skip
-        if not driver.reduce():
-            with _pool(options, problem) as pool:
+        _log.info(problem.summary())
+        _check_it_travels(problem)
+        driver = request.driver(writer, problem, progress, interrupts)
+        if driver.needs_cluster:
+            with interrupts.held():
+                _set_goal(writer, request.stop)
+        if driver.reduce():
+            pass
+        elif driver.needs_cluster:
+            with _pool(request, problem, progress) as pool:
                 driver.run(pool)
-        return _checked(driver.result())
+        else:
+            driver.run_exactly()
+        return _checked(driver), problem
 
 
-def _deadline(stop: Stop) -> float | None:
-    return None if stop.time_limit is None else time.monotonic() + stop.time_limit
-
-
-def _system_of(problem: Problem) -> System:
+def _check_it_travels(problem: Problem) -> None:
+    """Refuse, before a cluster starts, a function that cannot be sent to it."""
     if problem.functions:
-        dumps(problem)  # refuses, before a cluster starts, a function that cannot travel
-    # LAPACK's last bits can depend on its thread count, and a seed must not.
-    with threadpool_limits(1, "blas"):
-        return build_system(problem)
+        dumps(problem)
 
 
 def _set_goal(writer: Writer, stop: Stop) -> None:
     """Repeating the options of an unfinished run leaves its stages as they were."""
-    length = writer.reader().length
-    goal: dict[str, Any]
+    length, run = writer.reader().length, writer.run
+    # A store of format 1 gains the key only when it is used.
+    tolerances = {"tol": stop.tol} | (
+        {"rel_tol": stop.rel_tol} if "rel_tol" in run or stop.rel_tol else {}
+    )
     if stop.samples is not None:
         if stop.samples < length:
             _log.info(f"The store already reaches {length:,} samples, and none is ever dropped")
-        goal = {"requested": max(stop.samples, length), "tol": None}
-    elif stop.tol is not None and stop.tol != writer.run["tol"]:
-        goal = {"requested": length or None, "tol": stop.tol}
-    elif stop.time_limit and writer.run["requested"] is None and writer.run["tol"] is None:
+        goal = {"requested": max(stop.samples, length), **tolerances}
+    elif any(size and size != run.get(name) for name, size in tolerances.items()):
+        goal = {"requested": length or None, **tolerances}
+    elif stop.time_limit and not any(run.get(name) for name in ("requested", *tolerances)):
         writer.update_run(finished=False)  # a run with no goal but time gets more of it
         return
     else:
         return
-    if any(writer.run[name] != value for name, value in goal.items()):
+    if any(run.get(name) != value for name, value in goal.items()):
         writer.update_run(**goal, finished=False)
 
 
-def _stored_plan(writer: Writer) -> Plan | None:
-    reader = writer.reader()
-    if "plan" not in reader.part_names():
-        return None
-    try:
-        return Plan.from_part(*reader.load_part("plan"))
-    except Damaged as error:
-        _log.info(str(error))
-        return None
-
-
 @contextmanager
-def _pool(options: ClusterOptions, problem: Problem) -> Iterator[Pool]:
-    with connect(options, processes=bool(problem.functions)) as connection:
+def _pool(request: Request, problem: Problem, progress: Progress) -> Iterator[Pool]:
+    progress.stage("starting the cluster")
+    with connect(request.cluster, processes=bool(problem.functions)) as connection:
         if connection.dashboard:
             _log.info(f"Dashboard at {connection.dashboard}")
-        with Pool(connection, options.wait_seconds) as pool:
+        with Pool(connection, request.cluster.wait_seconds) as pool:
             yield pool
 
 
-def _checked(result: Result) -> Result:
+def _checked(driver: Driver) -> Outcome:
+    result = driver.result()
     if result.diverged:
-        raise Diverged(result)
+        raise Diverged(result, driver.stored.problem)
+    return result
+
+
+def _warned(result: Outcome) -> Outcome:
     for warning in result.warnings:
         warnings.warn(warning, stacklevel=3)
     return result

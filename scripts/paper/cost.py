@@ -13,7 +13,7 @@ from scripts.markdown import header, row
 from scripts.paper.figures import Curve, Panel, draw
 from scripts.paper.fitting import Measured, mean_squared_error, pooled
 from scripts.paper.lab import Lab, Samples, exact_mean
-from unbiased_dask._choices import VARIANTS
+from unbiased_dask._options import VARIANTS
 from unbiased_dask._estimators.base import PAPER_BASE_LEVEL
 
 PARTICLES = {"deterministic": 25, "vanilla": 50}

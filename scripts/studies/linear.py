@@ -6,7 +6,7 @@ from scipy import stats
 import unbiased_dask as ud
 from scripts.markdown import header, row
 from scripts.studies.problems import Estimate, in_other_units, listed, scores
-from unbiased_dask._choices import VARIANTS
+from unbiased_dask._options import VARIANTS
 
 
 def efficiency(estimate: Estimate) -> None:

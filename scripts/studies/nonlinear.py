@@ -5,7 +5,7 @@ import numpy as np
 import unbiased_dask as ud
 from scripts.markdown import header, row
 from scripts.studies.problems import Estimate
-from unbiased_dask._choices import VARIANTS
+from unbiased_dask._options import VARIANTS
 from unbiased_dask._problem import simulated_truth
 
 

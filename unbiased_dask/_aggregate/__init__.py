@@ -1,8 +1,18 @@
 """Streaming reduction of stores to a result. It needs no cluster, and neither Dask nor Numba."""
 
+from unbiased_dask._aggregate.fit_result import FitResult
 from unbiased_dask._aggregate.reduction import Reduction, Spread
 from unbiased_dask._aggregate.result import Result
 from unbiased_dask._aggregate.stored_run import StoredRun
-from unbiased_dask._aggregate.summary import reduce_runs, summarise
+from unbiased_dask._aggregate.summary import Outcome, reduce_runs, summarise
 
-__all__ = ["Reduction", "Result", "Spread", "StoredRun", "reduce_runs", "summarise"]
+__all__ = [
+    "FitResult",
+    "Outcome",
+    "Reduction",
+    "Result",
+    "Spread",
+    "StoredRun",
+    "reduce_runs",
+    "summarise",
+]

@@ -19,7 +19,7 @@ def diverged_message(run: StoredRun, reduction: Reduction) -> str:
     return (
         f"Sample {index} (level {level}, particle level {particle_level}) diverged, and leaving it "
         "out would bias the mean, so there is no estimate. Start a new run with "
-        f"{'' if stable else '--scheme stable, '}a higher --base-level or more --base-particles."
+        f"{'' if stable else '--scheme split, '}a higher --base-level or more --base-particles."
     )
 
 
@@ -27,16 +27,30 @@ def bias_dominates(bias: float | None, rmse: float | None) -> bool:
     return bias is not None and rmse is not None and bias > 2 * rmse
 
 
+def dominant_sample(run: StoredRun, reduction: Reduction) -> tuple[int, int, int, float] | None:
+    """One that holds most of the variance. In a short run that is usual, unless it is a surprise."""
+    _, level, particle_level, share = largest = reduction.largest()[0]
+    surprising = run.estimator and run.estimator.is_surprising(
+        level, particle_level, reduction.farthest
+    )
+    visible = (
+        reduction.spread.squares.sum()
+        > np.sum(np.square(reduction.spread.unseen)) * reduction.samples**2
+    )
+    return largest if share > DOMINANT_SHARE and surprising and visible else None
+
+
 def statistical_warnings(run: StoredRun, reduction: Reduction, bias: float | None) -> list[str]:
     found = []
-    fewest, rmse = method_of(run.settings).min_samples, reduction.spread.rmse
+    assert run.estimator is not None
+    fewest, rmse = run.estimator.min_samples, reduction.spread.rmse
     if reduction.samples < fewest:
         found.append(
             f"With only {reduction.samples} samples the error bars are rough; "
             f"resume with --samples {fewest} or more."
         )
-    elif (largest := reduction.largest()[0])[3] > DOMINANT_SHARE:
-        index, level, particle_level, share = largest
+    elif (dominant := dominant_sample(run, reduction)) is not None:
+        index, level, particle_level, share = dominant
         found.append(
             f"One sample ({index}, at level {level} and particle level {particle_level}) dominates "
             f"the variance with {share:.0%} of it, so the error bars are rough. Resume with more "
@@ -54,7 +68,7 @@ def statistical_warnings(run: StoredRun, reduction: Reduction, bias: float | Non
 def _slow_rates(run: StoredRun, reduction: Reduction) -> list[str]:
     """An endless tail has a finite variance only if later levels add less and less to it."""
     plan, found = run.plan, []
-    if plan is None:
+    if plan is None or (run.system.is_gaussian and run.settings.split):
         return []
     directions = [
         ("level", plan.max_level, plan.base_level + 1, "--base-level", "--max-level"),

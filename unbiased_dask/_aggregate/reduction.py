@@ -107,6 +107,11 @@ class Reduction:
         self._largest.sort(key=lambda entry: -np.square(entry[3] - self.spread.mean).sum())
         del self._largest[LARGEST_KEPT:]
 
+    @property
+    def farthest(self) -> Array:
+        """The value of the first of `largest`."""
+        return self._largest[0][3]
+
     def largest(self) -> list[tuple[int, int, int, float]]:
         """(index, level, particle level, share of the variance) of the farthest samples."""
         total = float(self.spread.squares.sum()) or math.inf

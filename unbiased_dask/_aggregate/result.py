@@ -16,7 +16,8 @@ class Result:
     """An estimate with its errors. The attributes are the keys that `--json` prints.
 
     The four arrays have shape (components,), or (times, components) when the problem lists times.
-    They and `rmse` are None when a sample diverged or fewer than two have finished.
+    They and `rmse` are None when a sample diverged or fewer than two have finished. They are about
+    the Monte Carlo error. `spread` is the filter's own uncertainty in each output, from one filter.
     """
 
     estimate: Array | None
@@ -39,10 +40,14 @@ class Result:
     times: list[float | str] | None
     cells: list[dict[str, Any]]
     warnings: list[str]
+    spread: Array | None = None
+    _unit: str = "particle-steps"
 
     def to_dict(self) -> dict[str, Any]:
         """Plain lists and numbers, as `--json` prints them."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values = {
+            field.name: getattr(self, field.name) for field in fields(self) if field.name[0] != "_"
+        }
         return {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in values.items()}
 
     def _columns(self) -> dict[str, Array]:
@@ -70,7 +75,7 @@ class Result:
         attributes = {
             name: int(value) if isinstance(value, bool) else value
             for name, value in vars(self).items()
-            if isinstance(value, int | float | str)
+            if isinstance(value, int | float | str) and name[0] != "_"
         }
         arrays = {name: (tuple(coordinates), value) for name, value in self._columns().items()}
         return xarray.Dataset(arrays, coordinates, attributes)
@@ -79,13 +84,15 @@ class Result:
         seed = self.seed if isinstance(self.seed, int) else ", ".join(map(str, self.seed))
         notes = [
             f"{self.samples:,} samples of {self.method}, {self.variant} variant, seed {seed}.",
-            f"Cost {self.cost:.3g} particle-steps in {self.cpu_seconds:.3g} s of compute"
+            f"Cost {self.cost:.3g} {self._unit} in {self.cpu_seconds:.3g} s of compute"
             + (f", and {self.pilot_cost:.3g} for the pilot." if self.pilot_cost else "."),
         ]
         if self.rmse is not None:
             bias = "unknown" if self.bias is None else f"about {self.bias:.2g}"
             truncation = "no truncation bias" if self.bias == 0 else f"truncation bias {bias}"
-            notes.insert(0, f"Error (norm of the standard errors) {self.rmse:.2g}; {truncation}.")
+            notes.insert(
+                0, f"Monte Carlo error (norm of the standard errors) {self.rmse:.2g}; {truncation}."
+            )
         if not self.complete and not self.diverged:
             notes.append(
                 f"This result is provisional: it uses the first {self.samples:,} samples of "
@@ -100,7 +107,7 @@ class Result:
     def _rows(self, exact: Array | None = None) -> list[list[str]]:
         if self.estimate is None:
             return []
-        return tables.rounded_rows(self.times, self.components, self._columns(), exact)
+        return tables.rounded_rows(self.times, self.components, self._columns(), exact, self.spread)
 
     def __repr__(self) -> str:
         return tables.as_text(self._rows(), self._notes())

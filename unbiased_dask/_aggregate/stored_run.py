@@ -1,28 +1,53 @@
 """A run as its store describes it."""
 
+import logging
 import os
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from unbiased_dask._estimators import Estimator, Plan, Settings, method_of
+from unbiased_dask._estimators import Estimator, Plan, Settings, method_of, system_of
+from unbiased_dask._estimators.fit import is_exact
+from unbiased_dask._estimators.pilot import rounding_error
+from unbiased_dask._estimators.survey import Survey
+from unbiased_dask._filters.system import System
 from unbiased_dask._problem import Problem, fingerprint, from_record
-from unbiased_dask._store import Reader
+from unbiased_dask._store import Damaged, Reader
 from unbiased_dask._types import Array
+
+_log = logging.getLogger("unbiased_dask")
 
 
 @dataclass(frozen=True)
 class StoredRun:
     reader: Reader
     problem: Problem
-    plan: Plan | None  # None until the pilot has finished
+    system: System
+    plan: Plan | None = None  # None until the pilot has finished
+    survey: Survey | None = None  # None until just after that, and in format 1
 
     @classmethod
     def open(cls, location: str | os.PathLike[str]) -> "StoredRun":
-        reader = Reader.open(location)
-        problem = from_record(*reader.load_part("problem"))
-        planned = "plan" in reader.part_names()
-        return cls(reader, problem, Plan.from_part(*reader.load_part("plan")) if planned else None)
+        return cls.of(Reader.open(location))
+
+    @classmethod
+    def of(
+        cls, reader: Reader, problem: Problem | None = None, mending: bool = False
+    ) -> "StoredRun":
+        """If `mending`, a damaged plan or survey counts as absent, and so is made again."""
+        problem = problem or from_record(*reader.load_part("problem"))
+        parts: dict[str, Any] = {}
+        for name, kind in (("plan", Plan), ("survey", Survey)):
+            try:
+                if name in reader.part_names():
+                    parts[name] = kind.from_part(*reader.load_part(name))
+            except Damaged as error:
+                if not mending:
+                    raise
+                _log.info(str(error))
+        return cls(
+            reader, problem, system_of(problem, reader.run["settings"].get("fit", False)), **parts
+        )
 
     @property
     def settings(self) -> Settings:
@@ -33,19 +58,33 @@ class StoredRun:
         return self.reader.run["tol"]
 
     @property
-    def times(self) -> Array:
-        """Of the outputs, from the filter's start."""
-        return self.problem.output_times - self.problem.observations.edges[0]
+    def unit(self) -> str:
+        """Of the cost."""
+        return "evaluations" if self.system.inverse else "particle-steps"
 
     @cached_property
     def estimator(self) -> Estimator | None:
-        if self.plan is None:
+        if self.plan is None or is_exact(self.settings, self.system):
             return None
-        return method_of(self.settings)(self.settings, self.times, self.plan)
+        return method_of(self.settings)(self.settings, self.system, self.plan)
 
     @property
     def requested(self) -> int:
         return max(self.reader.run["requested"] or 0, self.reader.length)
+
+    @property
+    def spread(self) -> Array | None:
+        """The filter's own in each output, or for a fit what the data leave uncertain."""
+        source = self.plan if self.settings.fit else self.survey
+        return None if source is None else source.arrays.get("spread")
+
+    @property
+    def model_warnings(self) -> list[str]:
+        """Of the data and the model, whatever the sampling's accuracy."""
+        return [*self.problem.warnings, *(self.survey.findings if self.survey else [])]
+
+    def rounding_error(self, estimate: Array) -> Array | float:
+        return 0.0 if self.spread is None else rounding_error(estimate, self.spread)
 
     def expectation(self) -> dict[str, Any]:
         """All that decides the mean of a sample. Runs that agree on it can be pooled."""
@@ -60,9 +99,9 @@ class StoredRun:
         cut_in_time, cut_in_size = plan.max_level is not None, plan.max_particle_level is not None
         found["truncation"] = (cut_in_time, cut_in_size)
         if cut_in_time or cut_in_size:
-            found["scheme"] = method_of(settings).scheme(settings).stable
-        if plan.max_level is not None:
-            found["top level"] = plan.grid(self.times).steps(plan.max_level).tolist()
+            found["scheme"] = method_of(settings).scheme(settings).name
+        if plan.max_level is not None and self.estimator is not None:
+            found["top level"] = self.estimator.grid.steps(plan.max_level).tolist()
         if plan.max_particle_level is not None:
             found["ensemble size"] = plan.base_particles << plan.max_particle_level
         if settings.method != "tuned":

@@ -7,17 +7,33 @@ from typing import Any
 import numpy as np
 
 from unbiased_dask._aggregate.diagnostics import diverged_message, statistical_warnings
-from unbiased_dask._aggregate.reduction import Reduction
+from unbiased_dask._aggregate.fit_result import FitResult, fit_result
+from unbiased_dask._aggregate.reduction import Reduction, Spread
 from unbiased_dask._aggregate.result import Result
 from unbiased_dask._aggregate.stored_run import StoredRun
 from unbiased_dask._errors import InputError
+from unbiased_dask._problem import Problem
 from unbiased_dask._types import Array
+
+Outcome = Result | FitResult
+
+
+def layout(problem: Problem, fit: bool) -> tuple[tuple[int, ...], list[str], list[Any] | None]:
+    """The shape of a sample, the names of its components, and the labels of its times."""
+    if fit:
+        return (len(problem.free) + 1,), [*problem.free, "log-likelihood"], None
+    times = None if problem.times is None else problem.time_labels
+    return problem.value_shape, list(problem.component_names), times
 
 
 def _check_poolable(runs: Sequence[StoredRun]) -> None:
     seen: dict[str, tuple[StoredRun, Any]] = {}
     seeds: dict[int, StoredRun] = {}
     for run in runs:
+        if run.settings.fit:
+            raise InputError(
+                f"{run.reader.location} holds a fit, which cannot be pooled with others"
+            )
         for what, value in run.expectation().items():
             other, expected = seen.setdefault(what, (run, value))
             if value != expected:
@@ -41,11 +57,18 @@ def reduce_runs(runs: Sequence[StoredRun]) -> tuple[Reduction, bool]:
     for run in runs:
         prefix = reduction.add_store(run.reader)
         complete &= prefix == run.requested and run.reader.run["finished"]
-    spread = reduction.spread
-    for run in runs:
-        if run.estimator is not None:
-            spread.unseen = np.maximum(spread.unseen, run.estimator.unseen_error(spread.count))
+    reduction.spread.unseen = unseen_error(runs, reduction.spread)
     return reduction, complete and not reduction.diverged
+
+
+def unseen_error(runs: Sequence[StoredRun], spread: Spread) -> Array | float:
+    """What the spread of the samples cannot show: the rare cells, and rounding."""
+    errors = [
+        np.hypot(run.estimator.unseen_error(spread.count), run.rounding_error(spread.mean))
+        for run in runs
+        if run.estimator is not None
+    ]
+    return np.max(np.broadcast_arrays(0.0, *errors), axis=0)
 
 
 def _bias(runs: Sequence[StoredRun], reduction: Reduction) -> float | None:
@@ -71,13 +94,20 @@ def _half_width(runs: Sequence[StoredRun], reduction: Reduction) -> Array:
     return half + np.max(np.broadcast_arrays(*doubts), axis=0)
 
 
-def summarise(runs: Sequence[StoredRun], reduction: Reduction, complete: bool) -> Result:
+def summarise(runs: Sequence[StoredRun], reduction: Reduction, complete: bool) -> Outcome:
+    result = sampling_result(runs, reduction, complete)
+    return fit_result(runs[0], result) if runs[0].settings.fit else result
+
+
+def sampling_result(runs: Sequence[StoredRun], reduction: Reduction, complete: bool) -> Result:
+    """A fit's components are its parameters and the log-likelihood at the pilot's centre."""
     first, spread = runs[0], reduction.spread
-    problem, shape = first.problem, first.problem.value_shape
+    shape, components, times = layout(first.problem, first.settings.fit)
     plans = [run.plan for run in runs if run.plan is not None]
     usable = spread.count > 1 and not reduction.diverged
     bias = _bias(runs, reduction) if usable else None
     warnings = [f"{text.rstrip('.')}. Resume mends it." for text in reduction.damage]
+    warnings += first.model_warnings
     warnings += dict.fromkeys(warning for plan in plans for warning in plan.warnings)
     estimate = std_error = low = high = None
     if reduction.diverged:
@@ -100,14 +130,15 @@ def summarise(runs: Sequence[StoredRun], reduction: Reduction, complete: bool) -
         requested=sum(run.requested for run in runs),
         complete=complete,
         cost=sum(cell.cost for _, cell in cells),
-        pilot_cost=sum(plan.pilot_cost for plan in plans),
+        pilot_cost=sum(plan.pilot_cost for plan in plans)
+        + sum(run.survey.cost for run in runs if run.survey and run.estimator),
         cpu_seconds=sum(cell.seconds for _, cell in cells),
         diverged=reduction.diverged,
         method=first.settings.method,
         variant=first.settings.variant,
         seed=seeds[0] if len(seeds) == 1 else seeds,
-        components=list(problem.component_names),
-        times=None if problem.times is None else list(problem.time_labels),
+        components=components,
+        times=times,
         cells=[
             {
                 "level": level,
@@ -120,4 +151,6 @@ def summarise(runs: Sequence[StoredRun], reduction: Reduction, complete: bool) -
             for (level, particle_level), cell in cells
         ],
         warnings=warnings,
+        spread=None if first.spread is None else first.spread.reshape(shape),
+        _unit=first.unit,
     )

@@ -45,10 +45,12 @@ def shown_positions(count: int, most: int = SHOWN_ROWS) -> list[int | None]:
 
 
 def rounded_rows(
-    times: Times, components: Sequence[str], columns: dict[str, Array], exact: Array | None
-) -> list[list[str]]:
+    times: Times, components: Sequence[str], columns: dict[str, Array], exact: Array | None,
+    spread: Array | None = None,
+) -> list[list[str]]:  # fmt: skip
     """A header, then one row per time and component; a long table loses its middle."""
-    header = ["time"] * (times is not None) + ["component", "estimate", "std error", "95% interval"]
+    header = ["time"] * (times is not None) + ["component", "estimate"]
+    header += ["filter's spread"] * (spread is not None) + ["Monte Carlo error"]
     rows = [header + ["exact"] * (exact is not None)]
     for position in shown_positions(columns["estimate"].size):
         if position is None:
@@ -56,12 +58,13 @@ def rounded_rows(
             continue
         moment, component = divmod(position, len(components))
         error = float(columns["std_error"].flat[position])
-        value, spread, low, high, *known = (
+        value, *known = (
             rounded(float(column.flat[position]), error)
-            for column in (*columns.values(), *([] if exact is None else [exact]))
+            for column in (columns["estimate"], *([] if exact is None else [exact]))
         )
         when = [] if times is None else [time_text(times[moment])]
-        rows.append([*when, components[component], value, spread, f"{low} to {high}", *known])
+        own = [] if spread is None else [f"± {spread.flat[position]:.3g}"]
+        rows.append([*when, components[component], value, *own, f"{error:.2g}", *known])
     return rows
 
 

@@ -6,7 +6,6 @@ import shlex
 import signal
 import sys
 import time
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -14,19 +13,44 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import click
 
 import unbiased_dask as ud
-from unbiased_dask._cli import options
+from unbiased_dask import _options
 
 if TYPE_CHECKING:
+    from unbiased_dask._aggregate import Outcome
     from unbiased_dask._problem import Problem
-    from unbiased_dask._types import Array
 
 _EXACT_SECONDS = 1.0  # the most that the column of exact values may take
+_Command = Callable[..., Any]
+
+_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+_store = click.option(
+    "--store", metavar="STORE", help="A new path or URL. Default: a new name here."
+)
 
 
-def _fail(message: str, status: int) -> NoReturn:
+def _taking(options: tuple[_options.Option, ...]) -> Callable[[_Command], _Command]:
+    """The options as flags. Their values are checked by the Python API."""
+
+    def decorate(command: _Command) -> _Command:
+        for name, kind, metavar, text in reversed(options):
+            kind = click.Choice(kind) if isinstance(kind, tuple) else kind
+            flag = click.option(
+                "--" + name.replace("_", "-"), type=kind, metavar=metavar, help=text
+            )
+            command = flag(command) if text else command
+        return command
+
+    return decorate
+
+
+def _say(message: str) -> None:
     from unbiased_dask._aggregate.tables import printable
 
     click.echo("\n".join(map(printable, message.splitlines())), err=True)
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    _say(message)
     sys.exit(status)
 
 
@@ -60,37 +84,51 @@ def _how_to_resume(context: click.Context) -> str:
     return f"\nFinished samples are saved. To go on: {shlex.join(words)}"
 
 
-def _print(
-    result: "ud.Result", as_json: bool, problem: "Problem", exact: "Array | None" = None
-) -> None:
+def _load(name: str) -> "Problem":
+    problem = ud.load_problem(name)
+    _say(problem.summary())
+    return problem
+
+
+def _print(result: "Outcome", as_json: bool, problem: "Problem", with_exact: bool = False) -> None:
     from unbiased_dask._aggregate.tables import as_text
+    from unbiased_dask._report.exact import affordable_value
     from unbiased_dask._report.wording import limit_notes
 
     notes = result._notes()
     if as_json:
         click.echo(json.dumps(result.to_dict(), allow_nan=False))
-        if result.warnings or not result.complete:
-            click.echo(as_text([], notes), err=True)
+        doubtful = notes * bool(result.warnings or not result.complete)
+        for note in doubtful + limit_notes(problem):
+            _say(note)
+    elif with_exact and isinstance(result, ud.Result):
+        rows = result._rows(affordable_value(problem, _EXACT_SECONDS))
+        click.echo(as_text(rows, notes + limit_notes(problem)))
     else:
-        click.echo(as_text(result._rows(exact), notes + limit_notes(problem)))
+        click.echo(as_text(result._rows(), notes + limit_notes(problem)))
 
 
-def _run_and_print(
-    run: Callable[[], "ud.Result"], as_json: bool, problem_of_run: Callable[[], "Problem"]
-) -> None:
-    from unbiased_dask._report.exact import affordable_value
+def _run_and_print(run: Callable[[], tuple["Outcome", "Problem"]], as_json: bool) -> None:
     from unbiased_dask._running import Diverged
 
-    with warnings.catch_warnings():
-        # The result's warnings are printed with it.
-        warnings.filterwarnings("ignore", category=UserWarning, module=__name__)
-        try:
-            result = run()
-        except Diverged as error:
-            _print(error.result, as_json, problem_of_run())
-            sys.exit(1)
-    problem = problem_of_run()
-    _print(result, as_json, problem, None if as_json else affordable_value(problem, _EXACT_SECONDS))
+    try:
+        result, problem = run()
+    except Diverged as error:
+        _print(error.result, as_json, error.problem)
+        sys.exit(1)
+    _print(result, as_json, problem, with_exact=True)
+
+
+def _start(name: str, store: str | None, as_json: bool, given: dict[str, Any], fit: bool) -> None:
+    from unbiased_dask._running import start
+
+    problem = _load(name)
+    store = store or _new_store_name(name)
+    again = {"problem": name} if problem.functions else {}
+    click.get_current_context().meta["run"] = store, given | again
+    _run_and_print(
+        lambda: (start(problem, store, given | {"progress": True}, fit), problem), as_json
+    )
 
 
 def _new_store_name(problem: str) -> str:
@@ -102,77 +140,69 @@ def _new_store_name(problem: str) -> str:
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(ud.__version__, prog_name="unbiased-dask")
 def main() -> None:
-    """Estimate what the ensemble Kalman-Bucy filter would give with infinitely many particles
-    and a zero time step, with error bars.
+    """Estimate what an ensemble Kalman filter would give with infinitely many particles and a
+    zero time step, with error bars.
 
-    Try: unbiased-dask run nile
+    Try: unbiased-dask fit lynx-hare
     """
 
 
 @main.command()
 @click.argument("problem")
-@click.option("--store", metavar="STORE", help="A new path or URL. Default: a new name here.")
-@options.stop_options
-@options.estimator_options
-@options.cluster_options
-@options.json_option
-@click.pass_context
-def run(
-    context: click.Context, problem: str, store: str | None, as_json: bool, **given: Any
-) -> None:
+@_store
+@_taking(_options.RUN)
+@_json
+def run(problem: str, store: str | None, as_json: bool, **given: Any) -> None:
     """Run PROBLEM, a TOML file or a preset's name, into a store."""
-    loaded = ud.load_problem(problem)
-    store = store or _new_store_name(problem)
-    functions = {
-        role: Path(problem).expanduser().parent / Path(probes.name).expanduser()
-        for role, probes in loaded.probes.items()
-    }
-    context.meta["run"] = store, given | functions
-    _run_and_print(
-        lambda: ud.estimate(loaded, store=store, progress=True, **given), as_json, lambda: loaded
-    )
+    _start(problem, store, as_json, given, fit=False)
+
+
+@main.command()
+@click.argument("problem")
+@_store
+@_taking(_options.FIT)
+@_json
+def fit(problem: str, store: str | None, as_json: bool, **given: Any) -> None:
+    """Fit the parameters that PROBLEM lists under [fit], by maximum likelihood.
+
+    By default it goes on until each Monte Carlo error is a tenth of the statistical one.
+    """
+    _start(problem, store, as_json, given, fit=True)
 
 
 @main.command()
 @click.argument("store")
-@options.stop_options
 @click.option("--problem", metavar="PROBLEM", help="The problem file again, for its functions.")
 @click.option("--drift", metavar="FILE.py:NAME", help="The problem's own drift, again.")
 @click.option("--phi", metavar="FILE.py:NAME", help="The problem's own phi, again.")
-@options.cluster_options
-@options.json_option
+@_taking(_options.RESUME)
+@_json
 @click.pass_context
 def resume(context: click.Context, store: str, as_json: bool, **given: Any) -> None:
-    """Finish the run in STORE, or extend it."""
-    from unbiased_dask._aggregate import StoredRun
+    """Finish the run or the fit in STORE, or extend it."""
     from unbiased_dask._problem import load_function
+    from unbiased_dask._running import go_on
 
-    context.meta["run"] = store, dict(given)
-    for name in ("drift", "phi"):
-        given[name] = given[name] and load_function(given[name], Path.cwd())
-    if (problem := given.pop("problem")) is not None:
-        for name, function in ud.load_problem(problem).functions.items():
-            given[name] = given[name] or function
-    _run_and_print(
-        lambda: ud.resume(store, progress=True, **given),
-        as_json,
-        lambda: StoredRun.open(store).problem,
-    )
+    context.meta["run"] = store, given
+    functions = {name: given[name] and load_function(given[name]) for name in ("drift", "phi")}
+    options = given | {"progress": True}
+    _run_and_print(lambda: go_on(store, given["problem"], functions, options), as_json)
 
 
 @main.command()
 @click.argument("stores", metavar="STORE...", nargs=-1, required=True)
 @click.option("--output", metavar="FILE.csv", help="Also write the estimate as CSV.")
-@options.json_option
+@_json
 def aggregate(stores: tuple[str, ...], output: str | None, as_json: bool) -> None:
     """Reduce a store, during a run too, or pool independent runs."""
     from unbiased_dask._aggregate import StoredRun, reduce_runs, summarise
     from unbiased_dask._aggregate.tables import as_text, cell_rows
 
     runs = [StoredRun.open(store) for store in stores]
+    _say(runs[0].problem.summary())
     reduction, complete = reduce_runs(runs)
     result = summarise(runs, reduction, complete)
-    if result.cells and not as_json:
+    if isinstance(result, ud.Result) and result.cells and not as_json:
         click.echo(as_text(cell_rows(result.cells)) + "\n")
     _print(result, as_json, runs[0].problem)
     if reduction.damage or result.diverged:
@@ -183,30 +213,38 @@ def aggregate(stores: tuple[str, ...], output: str | None, as_json: bool) -> Non
 
 @main.command()
 @click.argument("problem")
-@options.json_option
+@_json
 def reference(problem: str, as_json: bool) -> None:
-    """Print the exact Kalman-Bucy filter of a linear PROBLEM."""
+    """Print the exact filter or smoother of a linear PROBLEM."""
     from unbiased_dask._aggregate.tables import as_text, reference_rows
+    from unbiased_dask._reading import exact_reference
 
-    loaded = ud.load_problem(problem)
-    exact = ud.kalman_bucy(loaded)
+    loaded = _load(problem)
+    exact = exact_reference(loaded)
     if loaded.model.taper is not None or loaded.model.inflation:
-        click.echo("The exact filter leaves out localisation and inflation.", err=True)
+        _say("The exact filter leaves out localisation and inflation.")
     if as_json:
-        arrays = {"mean": exact.mean.tolist(), "covariance": exact.covariance.tolist()}
-        click.echo(json.dumps({"time": exact.time, **arrays}))
+        found = {"time": exact.time, "mean": exact.mean.tolist()}
+        found |= {"covariance": exact.covariance.tolist()}
+        found |= {"log_likelihood": exact.log_likelihood} if loaded.discrete else {}
+        click.echo(json.dumps(found | {"warnings": exact.warnings}))
     else:
-        names = loaded.model.state_names
-        click.echo(as_text(reference_rows(loaded.time_labels, names, exact.mean, exact.covariance)))
+        rows = reference_rows(
+            loaded.time_labels, loaded.model.state_names, exact.mean, exact.covariance
+        )
+        value = exact.log_likelihood
+        click.echo(as_text(rows, [] if value is None else [f"Log-likelihood {value:.10g}."]))
+    for warning in exact.warnings:
+        _say(f"Warning: {warning}")
 
 
 @main.command()
 @click.argument("store")
 @click.option("--output", metavar="FILE.html", required=True, help="The page to write.")
 def report(store: str, output: str) -> None:
-    """Write one HTML page about the run in STORE."""
+    """Write one HTML page about the run or the fit in STORE."""
     ud.report(store, output)
-    click.echo(f"Wrote {output}", err=True)
+    _say(f"Wrote {output}")
 
 
 @main.command()
@@ -216,10 +254,12 @@ def init(preset: str, folder: str) -> None:
     """Copy PRESET into FOLDER as a commented problem file with its data.
 
     \b
-    Linear: nile, ou2, ou2-sharp, ou2-long, ou10, ou500.
-    Nonlinear: double-well, lorenz63, lorenz96.
+    Discrete readings: lynx-hare, wells, nile-discrete, lorenz63-discrete, lorenz96-discrete.
+    Continuous, nonlinear: double-well, lorenz63, lorenz96.
+    Continuous, linear: nile, ou2, ou2-sharp, ou2-long, ou10, ou500.
+    Inversions: elliptic, darcy.
     """
     from unbiased_dask._problem import write_preset
 
     path = write_preset(preset, folder)
-    click.echo(f"Wrote {path}. Next: {shlex.join(['unbiased-dask', 'run', str(path)])}", err=True)
+    _say(f"Wrote {path}. Next: {shlex.join(['unbiased-dask', 'run', str(path)])}")

@@ -1,31 +1,35 @@
 """Takes a store from wherever it stands to the end of its run."""
 
 import logging
+import math
 import pickle
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
+from functools import partial
 
-from unbiased_dask._aggregate import Reduction, Result, Spread, StoredRun, reduce_runs, summarise
+from threadpoolctl import threadpool_limits
+
+from unbiased_dask._aggregate import Outcome, Reduction, StoredRun, reduce_runs, summarise
 from unbiased_dask._aggregate.reduction import is_diverged
+from unbiased_dask._aggregate.summary import unseen_error
 from unbiased_dask._errors import RunError
-from unbiased_dask._estimators import Estimator, Plan, Settings, method_of
+from unbiased_dask._estimators import Estimator, Measure, method_of
+from unbiased_dask._estimators.fit import is_exact, measure_exactly
+from unbiased_dask._estimators.survey import take_survey
 from unbiased_dask._farm import stopping
 from unbiased_dask._farm.interrupts import Interrupts
 from unbiased_dask._farm.packing import Packer
 from unbiased_dask._farm.piloting import PilotFarm, drop_pilot_results
 from unbiased_dask._farm.pool import Pool
+from unbiased_dask._farm.progress import Progress
 from unbiased_dask._farm.version import version
-from unbiased_dask._filters.system import System
-from unbiased_dask._problem import Problem, dumps
+from unbiased_dask._problem import dumps
 from unbiased_dask._store import Rows, Writer
 
 _log = logging.getLogger("unbiased_dask")
-
-Progress = Callable[[int, int | None, float | None, float], None]
-"""Takes the finished samples, the planned ones, the current error and the seconds left."""
 
 
 @contextmanager
@@ -39,23 +43,12 @@ def _on_failure(save: Callable[[], None]) -> Iterator[None]:
         raise
 
 
-def _announce(plan: Plan, samples: int | None, tol: float | None) -> None:
-    work = f"{plan.mean_cost:.2g} particle-steps a sample"
-    if samples is not None and (tol is None or plan.variance is not None):
-        work = f"{samples:,} samples, {samples * plan.mean_cost:.2g} particle-steps"
-    _log.info(
-        f"Base level {plan.base_level} with {plan.base_particles} particles; predicted work: {work}"
-    )
-
-
-@dataclass
+@dataclass(kw_only=True)
 class Driver:
-    """The store's `run` holds the goal: `requested` samples, then top-ups until `tol` is met."""
+    """The store's `run` holds the goal: `requested` samples, then top-ups to a tolerance."""
 
     writer: Writer
-    problem: Problem
-    system: System
-    plan: Plan | None
+    stored: StoredRun
     deadline: float | None
     samples_per_task: int | None
     progress: Progress
@@ -63,24 +56,27 @@ class Driver:
     _reduction: Reduction = field(default_factory=Reduction)
     _complete: bool = False
 
-    @property
-    def _settings(self) -> Settings:
-        return Settings(**self.writer.run["settings"])
-
-    def _stored(self) -> StoredRun:
-        return StoredRun(self.writer.reader(), self.problem, self.plan)
-
     def _update(self, **fields: object) -> None:
         with self.interrupts.held():
             self.writer.update_run(**fields)
 
     def reduce(self) -> bool:
         """Read the store; returns whether nothing is left to compute."""
-        self._reduction, self._complete = reduce_runs([self._stored()])
-        return (self._complete and self.plan is not None) or self._reduction.diverged > 0
+        self.stored = replace(self.stored, reader=self.writer.reader())
+        self._reduction, self._complete = reduce_runs([self.stored])
+        return (self._complete and self.stored.plan is not None) or self._reduction.diverged > 0
 
-    def result(self) -> Result:
-        return summarise([self._stored()], self._reduction, self._complete)
+    def result(self) -> Outcome:
+        return summarise([self.stored], self._reduction, self._complete)
+
+    @property
+    def needs_cluster(self) -> bool:
+        return not is_exact(self.stored.settings, self.stored.system)
+
+    def run_exactly(self) -> None:
+        self._prepare(partial(measure_exactly, self.stored.system))
+        self._update(requested=0, finished=True)
+        self.reduce()
 
     def run(self, pool: Pool) -> None:
         began, before = time.monotonic(), self.writer.finished
@@ -91,12 +87,16 @@ class Driver:
                 f"This run was started by version {first}, and this is {version()}, "
                 "so its seed may not repeat it bit for bit"
             )
-        pool.ship("system", dumps((self.system, self._settings)))
+        self.progress.stage("loading the kernels")
+        pool.ship("system", dumps((self.stored.problem, self.stored.settings)))
         pool.warm_up()
-        self.plan = self.plan or self._pilot(pool)
+        farm = PilotFarm(pool, self.writer, self.stored.system, self.interrupts)
+        with _on_failure(farm.save):
+            self._prepare(farm.measure)
         with self.interrupts.held():
             drop_pilot_results(self.writer)
-        estimator = method_of(self._settings)(self._settings, self.system.times, self.plan)
+        estimator = self.stored.estimator
+        assert estimator is not None
         pool.ship("plan", pickle.dumps(estimator))
 
         def record() -> None:
@@ -108,40 +108,61 @@ class Driver:
             self._run_stages(pool, estimator)
         record()
 
-    def _pilot(self, pool: Pool) -> Plan:
-        settings, farm = self._settings, PilotFarm(pool, self.writer, self.system, self.interrupts)
-        method = method_of(settings)
-        if not method.has_bias_term:
-            _log.info("Running the pilot")
-        with _on_failure(farm.save):
-            plan = method.make_plan(
-                settings, self.system, self.writer.run["pilot_tol"], farm.measure
-            )
-        with self.interrupts.held():
-            self.writer.save_part("plan", *plan.to_part())
-        return plan
+    def _prepare(self, measure: Measure) -> None:
+        """Make and store the plan and the survey, as far as the store lacks them."""
+        settings, system, plan = self.stored.settings, self.stored.system, self.stored.plan
+        # LAPACK's last bits can depend on its thread count, and a seed must not.
+        with threadpool_limits(1, "blas"):
+            if plan is None:
+                self.progress.stage(
+                    "searching for the maximum" if settings.fit else "running the pilot"
+                )
+                tol = self.writer.run["pilot_tol"]
+                plan = method_of(settings).make_plan(settings, system, tol, measure)
+                with self.interrupts.held():
+                    self.writer.save_part("plan", *plan.to_part())
+            survey = self.stored.survey
+            # A store of format 1 gets no new part, unless --rel-tol needs the spreads.
+            if survey is None and ("rel_tol" in self.writer.run):
+                self.progress.stage("checking the model")
+                survey = take_survey(settings, system, plan, measure)
+                with self.interrupts.held():
+                    self.writer.save_part("survey", *survey.to_part())
+        self.stored = replace(self.stored, plan=plan, survey=survey)
+
+    def _tolerance(self) -> stopping.Tolerance | None:
+        tol, rel_tol = self.writer.run["tol"], self.writer.run.get("rel_tol")
+        if rel_tol is None:
+            return tol and stopping.Tolerance(tol)
+        if self.stored.spread is None:
+            raise RunError("the filter that measures the spread blew up; resume with --tol")
+        return stopping.Tolerance(rel_tol, self.stored.spread)
+
+    def _announce(self, estimator: Estimator, samples: int | None) -> None:
+        plan, unit = estimator.plan, self.stored.unit
+        work = f"{plan.mean_cost:.2g} {unit} a sample"
+        if samples is not None:
+            work = f"{samples:,} samples, {samples * plan.mean_cost:.2g} {unit}"
+        level = f"Base level {plan.base_level} with " if self.stored.system.has_levels else "Base: "
+        _log.info(f"{level}{plan.base_particles} particles; predicted work: {work}")
 
     def _run_stages(self, pool: Pool, estimator: Estimator) -> None:
-        tol, requested = self.writer.run["tol"], self.writer.run["requested"]
+        tolerance, requested = self._tolerance(), self.writer.run["requested"]
         # A run whose only goal is its time keeps no count, so that it can be given more time.
         repairs_only = requested is None and self.writer.run["finished"]
-        timed_only = requested is None and tol is None and self.deadline is not None
+        timed_only = requested is None and tolerance is None and self.deadline is not None
         endless = timed_only and not repairs_only
         counted = not (timed_only or repairs_only)
         if repairs_only:
             requested = self.writer.reader().length
-        elif requested is None:
-            requested = (
-                stopping.default_samples(estimator, self.system.dim)
-                if tol is None
-                else stopping.planned_samples(estimator, tol)
-            )
-        predicted = requested
-        if tol is not None and estimator.plan.variance is not None:
-            predicted = max(requested, round(estimator.plan.variance / tol / tol))
-        _announce(estimator.plan, None if endless else predicted, tol)
+        elif requested is None and tolerance is None:
+            requested = stopping.default_samples(estimator, self.stored.system)
+        elif requested is None and tolerance is not None:
+            requested = tolerance.first_stage(estimator)
+        predicted = requested if tolerance is None else tolerance.predicted(estimator)
+        self._announce(estimator, None if endless else predicted and max(requested, predicted))
         packer = Packer(
-            estimator, self.system, pool.workers, self.writer.pending, self.samples_per_task
+            estimator, self.stored.system, pool.workers, self.writer.pending, self.samples_per_task
         )
         while True:
             length = self.writer.reader().length
@@ -154,17 +175,19 @@ class Driver:
                 # Long samples ran first, so filling every hole could take the whole run's time.
                 packer.aim(requested, self.deadline, 2)
             # The first stage is only part of the way, so the progress bar aims at the prediction.
-            self._sample(pool, packer, None if endless else max(requested, predicted))
-            predicted = 0
+            self._sample(pool, packer, None if endless else max(requested, predicted or 0))
+            predicted = None
             self.reduce()
-            reached = self._reduction.samples
+            reached, spread = self._reduction.samples, self._reduction.spread
             if self._reduction.diverged:
                 return
             if reached < requested and not endless:
                 _log.info("Stopped at the time limit, with every issued sample finished")
                 return
-            if tol is not None:
-                requested = stopping.topped_up(estimator, reached, self._reduction.spread.rmse, tol)
+            if tolerance is not None:
+                errors = spread.std_error if reached > 1 else spread.mean
+                floor = self.stored.rounding_error(spread.mean)
+                requested = tolerance.next_stage(estimator, reached, errors, floor)
             if endless or requested == reached:
                 self._update(requested=reached if counted else None, finished=True)
                 self._complete = True
@@ -172,7 +195,7 @@ class Driver:
 
     def _sample(self, pool: Pool, packer: Packer, goal: int | None) -> None:
         """Compute what the packer hands out, and stop early only for a diverged sample."""
-        running: Spread = replace(self._reduction.spread)
+        running = replace(self._reduction.spread)
         for finished in pool.run(packer.next_batch):
             diverged = False
             with self.interrupts.held():
@@ -190,9 +213,14 @@ class Driver:
                 self.writer.flush_if_due()
             if diverged:
                 break
-            left = packer.seconds_for((goal or stopping.MAX_SAMPLES) - self.writer.finished)
+            done = self.writer.finished
+            # The first few samples are the longest, and say little of the time left.
+            left = (
+                packer.seconds_for((goal or stopping.MAX_SAMPLES) - done) if done > 3 else math.inf
+            )
             if self.deadline is not None:
                 left = min(left, max(0.0, self.deadline - time.monotonic()))
-            self.progress(self.writer.finished, goal, running.rmse, left)
+            running.unseen = unseen_error([self.stored], running)
+            self.progress.sampled(done, goal, running.rmse, left)
         with self.interrupts.held():
             self.writer.flush()

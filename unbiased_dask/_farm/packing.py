@@ -106,7 +106,9 @@ class Packer:
             seconds_left = min(seconds_left, self._deadline - time.monotonic())
         work = task_seconds(threads, seconds_left) / self._seconds_per_work
         fitting = int(np.searchsorted(self._cumulative, done + work, "right")) - 1 - self._taken
-        return max(1, min(fitting, self._most_samples, _TASK_NUMBERS // (2 + self._system.width)))
+        return max(
+            1, min(fitting, self._most_samples, _TASK_NUMBERS // (2 + self._estimator.width))
+        )
 
     def _open_window(self) -> None:
         start = self._next

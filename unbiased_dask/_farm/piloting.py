@@ -1,8 +1,10 @@
 """Runs a pilot's jobs on the pool, and saves their results so that a kill loses little."""
 
+import hashlib
 import math
 import time
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,51 +18,73 @@ from unbiased_dask._types import Array
 
 _PREFIX = "pilot-"
 _SAVE_SECONDS = 2.0
-_TASK_COST = 2e7  # particle-steps times states
+_TASK_COST = 2e6  # particle-steps times states: a few hundredths of a second
+
+
+def _name(job: Job, point: tuple[float, ...]) -> str:
+    """Of all that decides a replicate's output."""
+    filters = job.filters
+    grid = (filters.grid.base_level, filters.grid.ramp, filters.level, filters.particles)
+    text = repr((job.stream, job.lenient, *grid, filters.view, point))
+    return hashlib.sha256(text.encode()).hexdigest()[:24]
 
 
 class PilotFarm:
     def __init__(self, pool: Pool, writer: Writer, system: System, interrupts: Interrupts) -> None:
         self._pool, self._writer, self._interrupts = pool, writer, interrupts
-        self._task_cost = _TASK_COST / system.dim / (20 if callable(system.drift) else 1)
-        self._known: dict[tuple[int, int], Array] = {}  # by stream and replicate
-        self._unsaved: list[tuple[Replicates, Array]] = []
+        size = max(system.dim, system.largest_reading) * (4 if system.problem.codes else 1)
+        self._task_cost = 1 if system.is_slow else _TASK_COST / size
+        self._known: dict[tuple[str, int], Array] = {}  # by name and replicate
+        self._unsaved: list[tuple[list[str], int, Array]] = []
         self._saved_at = time.monotonic()
         reader = writer.reader()
         self._parts = [name for name in reader.part_names() if name.startswith(_PREFIX)]
         for name in self._parts:
             with suppress(Damaged):  # its replicates just run again
                 meta, arrays = reader.load_part(name)
-                for number, (stream, first) in enumerate(meta["pieces"]):
-                    self._learn(int(stream), first, arrays[f"piece{number}"])
+                for number, (names, first) in enumerate(meta.get("tasks", ())):
+                    self._learn(names, first, arrays[f"task{number}"])
 
-    def _learn(self, stream: int, first: int, output: Array) -> None:
-        self._known.update(((stream, first + k), row) for k, row in enumerate(output))
+    def _learn(self, names: list[str], first: int, output: Array) -> None:
+        for name, rows in zip(names, np.split(output, len(names), axis=-1), strict=True):
+            self._known.update(((name, first + k), row) for k, row in enumerate(rows))
 
     def measure(self, job: Job) -> Array:
-        size = math.ceil(self._task_cost / job.filters.cost)
-        keys = [(job.stream, replicate) for replicate in range(job.replicates)]
-        tasks = (
-            Replicates(job, first, min(size, job.replicates - first))
-            for first in range(0, job.replicates, size)
-            if not all(key in self._known for key in keys[first : first + size])
-        )
+        """A task takes some replicates at some of the job's points."""
+        points = job.filters.points or ((),)
+        names = {point: _name(job, point) for point in points}
+        filters_per_task = math.ceil(self._task_cost * len(points) / job.filters.cost)
+        size = math.ceil(filters_per_task / len(points))
+        pieces = []
+        for first in range(0, job.replicates, size):
+            count = min(size, job.replicates - first)
+            wanted = range(first, first + count)
+            left = [p for p in names if any((names[p], k) not in self._known for k in wanted)]
+            for start in range(0, len(left), filters_per_task):
+                some = tuple(filter(None, left[start : start + filters_per_task]))
+                piece = job._replace(filters=replace(job.filters, points=some))
+                pieces.append(Replicates(piece, first, count))
+        tasks = iter(pieces)
         for finished in self._pool.run(lambda: next(tasks, None)):
             for task, output in finished:
-                self._learn(job.stream, task.first, output)
-            self._unsaved += finished
+                own = [names[point] for point in task.job.filters.points or ((),)]
+                self._learn(own, task.first, output)
+                self._unsaved.append((own, task.first, output))
             if time.monotonic() - self._saved_at > _SAVE_SECONDS:
                 self.save()
-        return np.array([self._known.pop(key) for key in keys])
+        found = {
+            point: [self._known.pop((name, k)) for k in range(job.replicates)]
+            for point, name in names.items()
+        }
+        return np.concatenate([found[point] for point in points], axis=-1)
 
     def save(self) -> None:
         if self._unsaved:
-            # Streams are written as text, since they are too large for some JSON readers.
-            pieces = [[str(task.job.stream), task.first] for task, _ in self._unsaved]
-            arrays = {f"piece{k}": output for k, (_, output) in enumerate(self._unsaved)}
+            meta = {"tasks": [[names, first] for names, first, _ in self._unsaved]}
+            arrays = {f"task{k}": output for k, (*_, output) in enumerate(self._unsaved)}
             number = max((int(name.removeprefix(_PREFIX)) for name in self._parts), default=0) + 1
             with self._interrupts.held():
-                self._writer.save_part(f"{_PREFIX}{number:04}", {"pieces": pieces}, arrays)
+                self._writer.save_part(f"{_PREFIX}{number:04}", meta, arrays)
                 self._parts.append(f"{_PREFIX}{number:04}")
                 self._unsaved = []
         self._saved_at = time.monotonic()

@@ -37,7 +37,8 @@ def _define() -> tuple[Any, ...]:
             return "done", function(*arguments)
         except BaseException as error:
             # As text, since a user's exception may not unpickle, and SystemExit ends a worker.
-            return "raised", (f"{type(error).__name__}: {error}", traceback.format_exc())
+            said = "; ".join([f"{type(error).__name__}: {error}", *getattr(error, "__notes__", ())])
+            return "raised", (said, traceback.format_exc())
 
     class Parcel(WorkerPlugin):
         """Bytes that every worker gets once, late joiners too. A task unpacks them."""

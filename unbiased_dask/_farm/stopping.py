@@ -2,14 +2,19 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
-from unbiased_dask._checks import positive_number, whole_number
+import numpy as np
+
+from unbiased_dask._checks import flag, positive_number, whole_number
 from unbiased_dask._errors import InputError, RunError
 from unbiased_dask._estimators import Estimator
+from unbiased_dask._filters.system import System
+from unbiased_dask._types import Array
 
 MAX_SAMPLES = 10**11
-DEFAULT_COST = 5e8  # particle-steps times states: under a second of compute
-_MOST_BY_DEFAULT = 10**5
+DEFAULT_COST = 1e8  # particle-steps times states: about a second of compute
+_MOST_BY_DEFAULT = 10**4
 _MARGIN = 1.05
 
 
@@ -17,46 +22,79 @@ _MARGIN = 1.05
 class Stop:
     samples: int | None
     tol: float | None
+    rel_tol: float | None
     time_limit: float | None
 
     @classmethod
-    def checked(cls, samples: object, tol: object, time_limit: object) -> "Stop":
-        if samples is not None and tol is not None:
-            raise InputError("--samples and --tol each say when to stop; give only one")
+    def checked(cls, samples: Any, time_limit: Any, **tolerances: Any) -> "Stop":
+        given = [flag(k) for k, v in {"samples": samples, **tolerances}.items() if v is not None]
+        if len(given) > 1:
+            raise InputError(f"{' and '.join(given)} each say when to stop; give only one")
         return cls(
-            whole_number("samples", samples, 1, MAX_SAMPLES),
-            positive_number("tol", tol),
-            positive_number("time_limit", time_limit),
+            samples=whole_number("samples", samples, 1, MAX_SAMPLES),
+            time_limit=positive_number("time_limit", time_limit),
+            **{name: positive_number(name, value) for name, value in tolerances.items()},
         )
 
 
-def default_samples(estimator: Estimator, dim: int) -> int:
-    affordable = int(DEFAULT_COST / dim / estimator.plan.mean_cost)
+@dataclass(frozen=True)
+class Tolerance:
+    """On the norm of the standard errors or, with `spread`, on each one in proportion to it."""
+
+    size: float
+    spread: Array | None = None
+
+    def __str__(self) -> str:
+        return f"{'--tol' if self.spread is None else '--rel-tol'} {self.size:g}"
+
+    def excess(self, errors: Array | float) -> float:
+        """The errors as a multiple of what is allowed."""
+        if self.spread is None:
+            return float(np.linalg.norm(errors)) / self.size
+        return float(np.max(errors / np.where(self.spread > 0, self.spread, np.inf))) / self.size
+
+    def predicted(self, estimator: Estimator) -> int | None:
+        """The count that the pilot predicts, if it can."""
+        variances = estimator.planned_variances()
+        if variances is None and (self.spread is not None or estimator.plan.variance is None):
+            return None
+        errors = np.sqrt(estimator.plan.variance or 0.0 if variances is None else variances)
+        return max(estimator.min_samples, self._affordable(self.excess(errors) ** 2))
+
+    def first_stage(self, estimator: Estimator) -> int:
+        """Half the prediction, which rests on few replicates."""
+        return max(estimator.min_samples, (self.predicted(estimator) or 0) // 2)
+
+    def next_stage(
+        self, estimator: Estimator, samples: int, errors: Array, floor: Array | float
+    ) -> int:
+        """`samples` itself once the tolerance is met. No count brings errors below `floor`."""
+        if samples < estimator.min_samples:
+            return self.first_stage(estimator)
+        if (excess := self.excess(errors)) <= 1:
+            return samples
+        if self.excess(floor) > 0.9:
+            raise RunError(f"{self} is below what rounding allows; resume with a larger one")
+        needed = self._affordable(_MARGIN * samples * excess * excess)
+        # One large sample inflates the variance, and its effect fades as the count grows.
+        return min(needed, max(2 * samples, min(needed // 4, 64 * samples)))
+
+    def _affordable(self, samples: float) -> int:
+        if samples > MAX_SAMPLES:
+            raise RunError(
+                f"{self} would take about {samples:.1g} samples, past the limit of "
+                f"{MAX_SAMPLES:.0e}; resume with a larger one. If the variance is absurd, filters "
+                "are close to blowing up: start again with a higher --base-level or --scheme split"
+            )
+        return math.ceil(samples)
+
+
+def default_samples(estimator: Estimator, system: System) -> int:
+    variances = estimator.planned_variances()
+    if system.is_slow or (
+        variances is not None and system.is_gaussian and estimator.settings.split
+    ):
+        return estimator.min_samples
+    slowness = max(system.dim, system.largest_reading) * (4 if system.problem.codes else 1)
+    affordable = int(DEFAULT_COST / slowness / estimator.plan.mean_cost)
     return max(estimator.min_samples, min(affordable, _MOST_BY_DEFAULT))
-
-
-def planned_samples(estimator: Estimator, tol: float) -> int:
-    """Half the pilot's prediction, which counts rare cells that most runs never draw."""
-    predicted = (estimator.plan.variance or 0.0) / tol / tol
-    return max(estimator.min_samples, _affordable(predicted / 2, tol))
-
-
-def topped_up(estimator: Estimator, samples: int, rmse: float | None, tol: float) -> int:
-    """The next stage's count; `samples` itself once the tolerance is met."""
-    if rmse is None or samples < estimator.min_samples:
-        return planned_samples(estimator, tol)
-    if rmse <= tol:
-        return samples
-    needed = _affordable(_MARGIN * samples * (rmse / tol) * (rmse / tol), tol)
-    # One large sample inflates the variance, and its effect fades as the count grows.
-    return min(needed, max(2 * samples, needed // 4))
-
-
-def _affordable(samples: float, tol: float) -> int:
-    if samples > MAX_SAMPLES:
-        raise RunError(
-            f"--tol {tol:g} would take about {samples:.1g} samples, past the limit of "
-            f"{MAX_SAMPLES:.0e}; resume with a larger --tol. If the variance is absurd, filters "
-            "are close to blowing up: start again with a higher --base-level or --scheme stable"
-        )
-    return math.ceil(samples)

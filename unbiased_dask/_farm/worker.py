@@ -11,11 +11,11 @@ import numpy as np
 from distributed import get_worker
 from threadpoolctl import threadpool_limits
 
-from unbiased_dask._estimators import Estimator, Job, cells_of, method_of
+from unbiased_dask._estimators import Estimator, Job, cells_of, method_of, system_of
 from unbiased_dask._types import Array
 
 if TYPE_CHECKING:
-    from unbiased_dask._filters.ensembles import Runner
+    from unbiased_dask._filters.runner import Runner
 
 _unpacking = threading.Lock()
 # The BLAS limit is the process's, and several runs or workers may share one process.
@@ -25,15 +25,15 @@ _blas_limit = ExitStack()
 
 
 def _runner(run: str) -> "Runner":
-    from unbiased_dask._filters.ensembles import Runner
+    from unbiased_dask._filters.runner import Runner, uses_blas
 
     parcel: Any = get_worker().plugins[f"{run}/system"]
     with _unpacking:
         if parcel.content is None:
-            system, settings = pickle.loads(parcel.blob)
+            problem, settings = pickle.loads(parcel.blob)
+            system = system_of(problem, settings.fit)
             runner = Runner(system, method_of(settings).scheme(settings), settings.key)
-            # The last bits of a product can depend on the number of threads, in a user's code too.
-            if runner.uses_blas or callable(system.drift) or callable(system.quantity):
+            if uses_blas(system):
                 _limit_blas(runner)
             parcel.content, parcel.on_close = runner, partial(_retire, runner)
             if parcel.closed:
@@ -70,7 +70,7 @@ def warm_up(run: str) -> None:
 
 
 def pilot_replicates(run: str, job: Job, first: int, count: int) -> Array:
-    return _runner(run).run(job.filters, np.arange(first, first + count), job.stream)
+    return _runner(run).run(job.filters, np.arange(first, first + count), job.stream, job.lenient)
 
 
 def samples(run: str, ranges: list[tuple[int, int]]) -> tuple[Array, Array | None, Array]:
@@ -84,7 +84,7 @@ def compute(
     indices, levels, particle_levels = np.hstack(
         [[np.arange(start, stop), *estimator.draw(start, stop)] for start, stop in ranges]
     )
-    values = np.empty((len(indices), runner.system.width))
+    values = np.empty((len(indices), estimator.width))
     bias_terms = np.empty_like(values) if estimator.has_bias_term else None
     seconds = np.empty(len(indices))
     for cell, members in cells_of(levels, particle_levels):

@@ -36,7 +36,9 @@ def as_bounds(field: str, given: Any, names: Collection[str]) -> Bounds:
             for side, end in zip(sides, (-math.inf, math.inf), strict=True)
         )
         if low >= high:
-            raise InputError(f"{name} in {field} has the min {low:g} and the max {high:g}; swap them.")
+            raise InputError(
+                f"{name} in {field} has the min {low:g} and the max {high:g}; swap them."
+            )
         bounds[name] = (low, high)
     return bounds
 

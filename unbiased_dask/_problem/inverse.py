@@ -57,6 +57,10 @@ class InverseProblem(Problem):
         if "log-likelihood" in self.quantities:
             raise InputError("an inversion has no log-likelihood; ask for another quantity.")
 
+    def summary(self) -> str:
+        data = self.observations.rates[0]
+        return f"Read {len(data):,} data from {data.min():g} to {data.max():g}, for {self.model.dim} unknown(s)."
+
     def at_start(self, field: str) -> Array:
         """Of the states that the filter moves, which have no bounds."""
         value, transform = super().at_start(field), self.transform

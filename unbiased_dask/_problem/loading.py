@@ -116,10 +116,12 @@ class _Files:
             raise InputError(f"{field} is the text {show(value)}; write numbers without quotes.")
         path = find_file(self.folder, value)
         # No formula ends in a suffix, so such a name is a file, if only a missing one.
-        if field in MATRICES and not (os.path.isfile(path) or re.search(r"\.[a-df-zA-Z]\w*$", value)):
+        if field in MATRICES and not (
+            os.path.isfile(path) or re.search(r"\.[a-df-zA-Z]\w*$", value)
+        ):
             return value
         with located(f"{field} = {show(value)}"):
-            matrix = read_matrix(path)
+            matrix = read_matrix(path, square=field not in ("m0", "b", "data"))
         # One line of numbers is a list, except in C, where a row is a sensor.
         if matrix.ndim == 2 and 1 in matrix.shape and field not in ("C", "localisation"):
             return matrix.ravel()

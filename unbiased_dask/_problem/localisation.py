@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from unbiased_dask._errors import InputError
-from unbiased_dask._types import Array
 from unbiased_dask._problem.matrices import as_array, as_covariance, as_number, describe_shape
 from unbiased_dask._problem.refusals import show, suggest
+from unbiased_dask._types import Array
 
 _KEYS = ("radius", "periodic")
 

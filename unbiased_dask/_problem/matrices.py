@@ -6,8 +6,8 @@ from typing import Any, cast
 import numpy as np
 
 from unbiased_dask._errors import InputError
-from unbiased_dask._types import Array
 from unbiased_dask._problem.refusals import MAX_DIM, check_limit, show
+from unbiased_dask._types import Array
 
 # These apply to the correlation matrix, so the units of the components do not matter.
 _ROUNDING, _FLOAT32_ROUNDING = 1e-8, 2e-6

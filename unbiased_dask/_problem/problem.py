@@ -58,7 +58,12 @@ class Problem:
             raise InputError(f"smooth is {show(smooth)}; give true or false.")
         if model.is_map and observations.kind != "discrete":
             raise InputError('a map (F or transition) goes from row to row; set kind = "discrete".')
-        self.model, self.observations, self.smooth, self.free = model, observations, bool(smooth), {}
+        self.model, self.observations, self.smooth, self.free = (
+            model,
+            observations,
+            bool(smooth),
+            {},
+        )
         vectorised = all(getattr(rule, "vectorised", True) for rule in model.rules.values())
         self.quantities = as_quantities(quantity, model.state_names, vectorised)
         self.times = None if times is None else as_targets(observations, times, model.is_map)
@@ -70,7 +75,9 @@ class Problem:
         }
         self._check_sensors()
         cure = "ask for fewer times or a smaller quantity"
-        check_limit(int(np.prod(self.value_shape)), MAX_OUTPUTS, "outputs (times x components)", cure)
+        check_limit(
+            int(np.prod(self.value_shape)), MAX_OUTPUTS, "outputs (times x components)", cure
+        )
         if self.smooth:
             kept = len(self.output_times) * model.dim
             check_limit(kept, MAX_SMOOTHED, "smoothed values (times x states)", "list fewer times")
@@ -132,6 +139,10 @@ class Problem:
         uneven = map_warnings(self.observations) if "F" in self.model.entries else []
         return [*self.observations.warnings, *self.timing.warnings, *uneven]
 
+    def summary(self) -> str:
+        """One line that says what was read."""
+        return self.observations.summary()
+
     def known_at(self, time: float) -> dict[str, Any]:
         """What a rule may name at this time. dt is the spacing of the rows from there on."""
         edges = np.unique(self.observations.edges)
@@ -159,7 +170,9 @@ class Problem:
     def __repr__(self) -> str:
         parts = ", ".join(p if isinstance(p, str) else p.role for p in self.quantities)
         times = len(self.output_times)
-        return f"{type(self).__name__}({self.model}, {self.observations}, {parts} at {times} time(s))"
+        return (
+            f"{type(self).__name__}({self.model}, {self.observations}, {parts} at {times} time(s))"
+        )
 
     def _check_names(self) -> None:
         model, inputs = self.model, self.observations.inputs

@@ -27,7 +27,9 @@ def as_quantities(given: Any, states: Sequence[str], vectorised: bool) -> tuple[
     for part in parts:
         if callable(part) or names_code(part):
             functions += 1
-            found.append(as_rule(f"phi{functions}" if functions > 1 else "phi", part, states, vectorised))
+            found.append(
+                as_rule(f"phi{functions}" if functions > 1 else "phi", part, states, vectorised)
+            )
         elif part.strip().lower() in QUANTITIES:
             found.append(part.strip().lower())
         else:

@@ -192,7 +192,6 @@ def _observations(meta: Mapping[str, Any], arrays: dict[str, Array]) -> Observat
         warnings=tuple(meta["data_warnings"]),
         kind=meta["kind"],
         clock=clock,
-        _day_first=None,
     )
 
 

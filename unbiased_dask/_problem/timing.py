@@ -71,7 +71,9 @@ def _signal(rule: Rule, states: Array, known: Known) -> Signal:
         x = np.broadcast_to(states, (len(times), *states.shape))
         return reduced(rule(x, {**known, "t": times[:, None]}))
 
-    return lambda times: np.vstack([several(p) for p in np.array_split(times, len(times) // 512 + 1)])
+    return lambda times: np.vstack(
+        [several(p) for p in np.array_split(times, len(times) // 512 + 1)]
+    )
 
 
 def scan(rule: Rule, states: Array, known: Known, start: float, end: float) -> Timing:

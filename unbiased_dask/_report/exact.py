@@ -1,14 +1,12 @@
 """The exact filter to show beside a run: its value and its path, where seconds give them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from unbiased_dask._errors import InputError
-from unbiased_dask._filters.kalman_bucy import exact_filter, finite_filter
-from unbiased_dask._filters.system import Block, build_system
-from unbiased_dask._problem import LinearModel, Problem
+from unbiased_dask._filters.reference import exact_filter, why_no_exact
+from unbiased_dask._filters.system import System
+from unbiased_dask._problem import Problem
 from unbiased_dask._types import Array
 
 _MOST_SECONDS = 5.0
@@ -26,67 +24,31 @@ class ExactPath:
     covariance: Array  # (n, k, k)
 
 
-def why_no_exact(problem: Problem) -> str | None:
-    """The reason, if the exact filter does not give what the run estimates."""
-    model = problem.model
-    if not isinstance(model, LinearModel):
-        return "the drift is nonlinear"
-    if callable(problem.quantity):
-        return "the quantity is a function of your own"
-    if model.taper is not None or model.inflation:
-        return "the exact filter has no localisation or inflation"
-    return None
-
-
 def affordable_value(problem: Problem, most_seconds: float = _MOST_SECONDS) -> Array | None:
     """What the run estimates, in its shape."""
-    rows = np.searchsorted(problem.observations.edges, problem.output_times[-1])
-    numbers = len(problem.output_times) * problem.model.dim**2
-    if why_no_exact(problem) or rows * _STEP_SECONDS > most_seconds or numbers > _MOST_NUMBERS:
+    system = System(problem)
+    if why_no_exact(problem) or not _affordable(system, most_seconds):
         return None
-    system = build_system(problem)
-    if not _affordable(system.blocks, system.times, most_seconds):
-        return None
-    try:
-        means, covariances = finite_filter(system)
-    except InputError:
-        return None
-    if problem.quantity == "variance":
-        return np.diagonal(covariances, axis1=1, axis2=2).reshape(problem.value_shape)
-    return (means if problem.quantity == "mean" else covariances).reshape(problem.value_shape)
+    exact = exact_filter(system)
+    value = exact.output()
+    usable = np.isfinite(value).all() and exact.doubt < 1e-6
+    return value.reshape(problem.value_shape) if usable else None
 
 
 def affordable_path(problem: Problem, readouts: Array) -> ExactPath | None:
-    """Of `readouts` (k, dim) times the state. Only the blocks that they read are filtered."""
-    system = build_system(problem)
-    times = np.linspace(0, system.times[-1], _PATH_POINTS)
-    blocks = [block for block in system.blocks if readouts[:, block.states].any()]
-    if not _affordable(blocks, times, _MOST_SECONDS):
+    """Of `readouts` (k, dim) times the state."""
+    times = np.linspace(problem.observations.edges[0], problem.output_times[-1], _PATH_POINTS)
+    system = System(problem.asking(("covariance",), times, problem.smooth))
+    if problem.model.is_map or not _affordable(system, _MOST_SECONDS):
         return None
-    mean = np.zeros((len(times), len(readouts)))
-    covariance = np.zeros((len(times), len(readouts), len(readouts)))
-    for block in blocks:
-        size, weights = len(block.states), readouts[:, block.states]
-        alone = (replace(block, states=np.arange(size)),)
-        means, covariances = exact_filter(replace(system, blocks=alone, dim=size, times=times))
-        mean += means @ weights.T
-        covariance += weights @ covariances @ weights.T
-    return ExactPath(system.start + times, mean, covariance)
+    means, covariances = exact_filter(system, checked=False).moments()
+    return ExactPath(times, means @ readouts.T, readouts @ covariances @ readouts.T)
 
 
-def _affordable(blocks: Sequence[Block], times: Array, most_seconds: float) -> bool:
+def _affordable(system: System, most_seconds: float) -> bool:
     """Judged by counting, not by the clock, so that a store always gives the same page."""
-    seconds = 0.0
-    for block in blocks:
-        edges = block.signal.edges
-        lengths = np.diff(np.union1d(edges[edges < times[-1]], times))
-        step = _STEP_SECONDS * (1 + (len(block.states) / 30) ** 3)
-        # Each new length of step or pattern of sensors takes a matrix exponential.
-        exponentials = len(np.unique(lengths)) + len(block.signal.information)
-        seconds += step * (len(lengths) + 10 * exponentials)
-        if seconds > most_seconds:
-            return False
-        # A stiff filter splits its steps, into pieces of four time constants.
-        rate = np.abs(np.linalg.eigvals(block.hamiltonian(block.fullest_information)).real).max()
-        seconds += step * rate * times[-1] / 4
-    return seconds <= most_seconds
+    legs = np.searchsorted(system.edges, system.horizon) + len(system.times)
+    steps = sum(1 + (len(states) / 20) ** 3 for states, _ in system.groups) * legs
+    return (
+        steps * _STEP_SECONDS < most_seconds and len(system.times) * system.dim**2 < _MOST_NUMBERS
+    )

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-from unbiased_dask._types import Array
 from unbiased_dask._problem.models import make_model
 from unbiased_dask._problem.observations import Observations
 from unbiased_dask._problem.problem import Problem
+from unbiased_dask._types import Array
 
 
 @dataclass(frozen=True)

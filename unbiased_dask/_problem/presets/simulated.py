@@ -11,10 +11,10 @@ from functools import partial
 import numpy as np
 from numpy.random import RandomState
 
-from unbiased_dask._types import Array
 from unbiased_dask._problem.drifts import BUILT_IN
 from unbiased_dask._problem.models import built_in_rule
 from unbiased_dask._problem.presets.recipes import Recipe
+from unbiased_dask._types import Array
 
 
 def _normals(random: RandomState, *shape: int) -> Array:
@@ -122,7 +122,13 @@ def _nonlinear(
     states = _euler(_built_in(drift, dim), start, kicks, step)
     averages = sum(states[offset:-1:substeps] for offset in range(substeps)) / substeps
     values = (averages + np.sqrt(R2 / spacing) * _normals(random, rows, dim)).round(4)
-    model = {"drift": drift, "parameters": dict(BUILT_IN[drift].defaults), "C": 1.0, "R1": R1, "R2": R2}
+    model = {
+        "drift": drift,
+        "parameters": dict(BUILT_IN[drift].defaults),
+        "C": 1.0,
+        "R1": R1,
+        "R2": R2,
+    }
     model |= {"m0": m0, "P0": P0, **options}
     times = np.arange(rows + 1, dtype=np.float64) * spacing
     wanted = np.arange(1, targets + 1, dtype=np.float64) * (horizon / targets)

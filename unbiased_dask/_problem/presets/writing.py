@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from unbiased_dask._errors import InputError
-from unbiased_dask._types import Array
 from unbiased_dask._problem.presets import DATA, PRESETS, WRITTEN, recipe
 from unbiased_dask._problem.presets.recipes import Recipe
 from unbiased_dask._problem.refusals import choose
+from unbiased_dask._types import Array
 
 _COMMENTS = {
     "A": 'The drift is A X. For a nonlinear one, replace A by drift = ["a formula per state"].',
@@ -32,7 +32,8 @@ _COMMENTS = {
 
 _OBSERVATIONS = """\
 [observations]
-# A time column, then one column per sensor. An empty cell is a gap. CSV, .xlsx or .npy.
+# A time column, then one column per sensor. An empty cell is a gap.
+# The file is text, .xlsx, .npy, NetCDF or Parquet.
 file = "observations.csv"
 # What a row (t, y) means:
 #   "discrete"    a sensor read y at the instant t
@@ -44,6 +45,10 @@ kind = "{kind}"
 # inputs = ["rain"]  # columns of known values, which formulas may name
 # time_column = "time"  # by name, or by number from 1
 # columns = ["y1"]  # the sensors, in the order of the rows of C
+# sensor_column = "site"  # in a long table, names each row's sensor
+# header_row = 1  # the row with the names; 0 for none
+# time_format = "%d.%m.%Y %H:%M"  # as for strptime
+# time_zone = "Europe/Berlin"  # of times that name none
 # missing = -999  # another marker for gaps
 # repeated = "mean"  # merges rows of equal time; or "sum", "first", "last"
 # time_unit = "day"  # the model's unit when times are dates: "second" to "year"
@@ -109,7 +114,9 @@ def _files(preset: Recipe) -> dict[str, str]:
     start, end = problem.observations.edges[[0, -1]]
     lines += [
         "",
-        _OBSERVATIONS.format(kind=preset.kind, start="# " * (preset.start is None) + f"start = {_number(start)}"),
+        _OBSERVATIONS.format(
+            kind=preset.kind, start="# " * (preset.start is None) + f"start = {_number(start)}"
+        ),
         "[target]",
         "# When to report: by default at the last observation. A later time is a forecast.",
         f"# times = {_toml([(start + end) / 2, end])}"
