@@ -1,16 +1,20 @@
 """The settings of a run, and the commands that repeat it or take it further."""
 
+import math
 import re
 import shlex
 from dataclasses import asdict
 from typing import Any
 
+from unbiased_dask import _options
 from unbiased_dask._aggregate import StoredRun
 from unbiased_dask._checks import flag
 from unbiased_dask._estimators import method_of
-from unbiased_dask._problem import LinearModel, fingerprint
+from unbiased_dask._problem import Problem, fingerprint
+from unbiased_dask._problem.rules import Formulas
 
 _NEW_STORE = "repeat.zarr"
+_LONGEST = 300  # characters of a setting
 
 
 def _command(verb: str, path: str, options: dict[str, Any]) -> str:
@@ -27,10 +31,10 @@ def _call(function: str, first: str, options: dict[str, Any]) -> str:
 
 
 def _resume(run: StoredRun, store: str, options: dict[str, Any]) -> str:
-    probes = run.problem.probes
-    if run.problem.name is None:
-        return _call("resume", ", ".join([repr(store), *(f"{r}={r}" for r in probes)]), options)
-    return _command("resume", store, options | {role: p.name for role, p in probes.items()})
+    name, has_code = run.problem.name, bool(run.problem.probes)
+    if name is None:
+        return _call("resume", repr(store) + ", problem=problem" * has_code, options)
+    return _command("resume", store, options | ({"problem": name} if has_code else {}))
 
 
 def store_name(run: StoredRun) -> str:
@@ -42,47 +46,90 @@ def resume_command(run: StoredRun) -> str:
     return _resume(run, store_name(run), {})
 
 
+def _goals(run: StoredRun) -> tuple[dict[str, Any], dict[str, Any]]:
+    """When to stop the repeat, and then a resume of it, if one is needed.
+
+    The pilot depends on the first tolerance and on whether that was relative, so a count of samples
+    cannot replace either.
+    """
+    stored = run.reader.run
+    now = {name: stored[name] for name in ("tol", "rel_tol") if stored.get(name)}
+    reached = {"samples": run.requested} if run.requested else now
+    if run.settings.fit:
+        return reached, {}
+    if stored["pilot_tol"] is not None:
+        first = {"tol": stored["pilot_tol"]}
+    elif run.settings.relative:
+        # The first value is not kept. After a resume, a loose one stands in for it.
+        kept = "rel_tol" in now and len(stored["history"]) < 2
+        first = now if kept else {"rel_tol": max(1.0, now.get("rel_tol", 0))}
+    else:
+        return reached, {}
+    return first, {} if first == now else reached
+
+
 def repeat_commands(run: StoredRun) -> list[str]:
-    """For the shell, or in Python if the problem was built there."""
-    options = {name: value for name, value in asdict(run.settings).items() if value is not None}
-    first_tol, tol, later = run.reader.run["pilot_tol"], run.reader.run["tol"], []
-    if first_tol is not None:
-        # A method may size its filters by the first tolerance, so a count cannot replace it.
-        options["tol"] = first_tol
-        if tol != first_tol:
-            options["store"] = _NEW_STORE
-            goal = {"samples": run.requested} if run.requested else {"tol": tol}
-            later = [_resume(run, _NEW_STORE, goal)]
-    elif run.requested:
-        options["samples"] = run.requested
-    if run.problem.name is None:
-        return [_call("estimate", "problem", options), *later]
-    return [_command("run", run.problem.name, options), *later]
+    """For the shell, or in Python if the problem was built there.
+
+    A fit always has its line in Python, since the free parameters may have been given there.
+    """
+    settings, name = run.settings, run.problem.name
+    taken = {option.name for option in (_options.FIT if settings.fit else _options.RUN)}
+    given = asdict(settings) | {"scheme": method_of(settings).scheme(settings).name}
+    options = {key: value for key, value in given.items() if key in taken and value is not None}
+    first, then = _goals(run)
+    options |= first | ({"store": _NEW_STORE} if then else {})
+    lines = [] if name is None else [_command("fit" if settings.fit else "run", name, options)]
+    if settings.fit:
+        free = {
+            key: tuple(side if math.isfinite(side) else None for side in sides)
+            for key, sides in run.problem.free.items()
+        }
+        return [*lines, _call("fit", f"{repr(name) if name else 'problem'}, {free}", options)]
+    lines = lines or [_call("estimate", "problem", options)]
+    return [*lines, _resume(run, _NEW_STORE, then)] if then else lines
+
+
+def _model_rows(problem: Problem) -> list[tuple[str, str]]:
+    model = problem.model
+    rows = [] if model.rules else [("model", "a linear map" if model.is_map else "linear")]
+    for rule in model.rules.values():
+        text = (
+            ";  ".join(rule.given) if isinstance(rule, Formulas) else problem.probes[rule.role].name
+        )
+        rows.append((rule.role, model.built_in or text if rule.role == "drift" else text))
+    if model.parameters:
+        rows.append(("parameters", ", ".join(f"{k} = {v:g}" for k, v in model.parameters.items())))
+    return [(key, text[:_LONGEST] + "…" * (len(text) > _LONGEST)) for key, text in rows]
 
 
 def settings_rows(run: StoredRun) -> list[tuple[str, str]]:
     problem, settings, plan = run.problem, run.settings, run.plan
-    model, observations = problem.model, problem.observations
-    drift = "linear" if isinstance(model, LinearModel) else model.drift
-    drift = drift if isinstance(drift, str) else problem.probes["drift"].name
-    count, sensors = observations.rates.shape
+    count, sensors = problem.observations.rates.shape
+    sizes = f"{problem.model.dim:,}, {sensors:,}"
     rows = [
         ("store", store_name(run)),
         ("problem", problem.name or "built in Python"),
         ("fingerprint", fingerprint(problem)[:16]),
-        ("drift", drift),
-        ("states, sensors", f"{model.dim:,}, {sensors:,}"),
-        ("observations", f"{count:,} intervals, of kind {observations.kind}"),
+        *_model_rows(problem),
+        ("unknowns, data" if run.system.inverse else "states, sensors", sizes),
+    ]
+    if not run.system.inverse:
+        rows.append(("observations", f"{count:,} rows, of kind {problem.observations.kind}"))
+    if plan is not None and run.estimator is None:
+        return [*rows, ("method", "the exact filter")]
+    rows += [
         ("method", settings.method),
         ("variant", settings.variant),
-        ("scheme", "stable" if method_of(settings).scheme(settings).stable else "euler"),
+        ("scheme", method_of(settings).scheme(settings).name),
         ("seed", str(settings.seed)),
     ]
-    if (tol := run.reader.run["tol"]) is not None:
-        rows.append(("tolerance", f"{tol:g}"))
+    for key, name in (("tol", "tolerance"), ("rel_tol", "relative tolerance")):
+        if size := run.reader.run.get(key):
+            rows.append((name, f"{size:g}"))
     if plan is not None:
+        rows += [("levels", _span(plan.base_level, plan.max_level))] * run.system.has_levels
         rows += [
-            ("levels", _span(plan.base_level, plan.max_level)),
             ("base particles", f"{plan.base_particles:,}"),
             ("particle levels", _span(0, plan.max_particle_level)),
         ]
