@@ -15,6 +15,5 @@ PARTS = {
     "start-up": commands.start_up,
 }
 
-for name in chosen_parts(PARTS):
-    print(f"\n## {name}\n", flush=True)
-    PARTS[name]()
+for part, _ in chosen_parts(PARTS, {}):
+    part()

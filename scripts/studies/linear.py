@@ -5,11 +5,11 @@ from scipy import stats
 
 import unbiased_dask as ud
 from scripts.markdown import header, row
-from scripts.studies.problems import Estimate, in_other_units, listed, scores
+from scripts.studies.problems import in_other_units, listed, scores
 from unbiased_dask._options import VARIANTS
 
 
-def efficiency(estimate: Estimate) -> None:
+def efficiency(estimate) -> None:
     header(
         "Problem", "`--tol`", "Variant", "rmse^2 x cost, median", "Range", "Largest `pilot_cost`"
     )
@@ -22,7 +22,7 @@ def efficiency(estimate: Estimate) -> None:
             row(f"`{name}`", tol, variant, f"{np.median(work):.1e}", spread, f"{pilot:.1e}")
 
 
-def bias(estimate: Estimate) -> None:
+def bias(estimate) -> None:
     exact = ud.kalman_bucy("ou2-sharp").mean
     runs = {f"`tuned`, {variant}": {"variant": variant, "tol": 0.001} for variant in VARIANTS}
     runs["`enkbf`, level 3, 25 particles"] = {
@@ -34,7 +34,7 @@ def bias(estimate: Estimate) -> None:
         row(name, listed(result.estimate - exact, ".4f"), listed(scores(result, exact), ".1f"))
 
 
-def coverage(estimate: Estimate) -> None:
+def coverage(estimate) -> None:
     header("Problem", "Stop", "Median samples", "Covered, per component", "Runs that warned")
     for name, loose in (("ou2", 0.1), ("ou2-sharp", 0.02), ("nile", 2.0)):
         problem = ud.load_problem(name)
@@ -49,7 +49,7 @@ def coverage(estimate: Estimate) -> None:
             )  # fmt: skip
 
 
-def cost_and_error(estimate: Estimate, tol: float, seeds: range) -> tuple[float, float]:
+def cost_and_error(estimate, tol: float, seeds: range) -> tuple[float, float]:
     """On ou2: the mean cost, and the root-mean-square distance from the exact mean."""
     problem = ud.load_problem("ou2")
     exact = ud.kalman_bucy(problem).mean
@@ -58,7 +58,7 @@ def cost_and_error(estimate: Estimate, tol: float, seeds: range) -> tuple[float,
     return float(np.mean([r.cost for r in results])), float(error)
 
 
-def slope(estimate: Estimate) -> None:
+def slope(estimate) -> None:
     """Fewer repeats at the tight end, where one run costs as much as all the loose ones."""
     points, first_seed = [], 1
     header("`--tol`", "Runs", "True error (rms)", "Mean cost")
@@ -74,7 +74,7 @@ def slope(estimate: Estimate) -> None:
     )
 
 
-def units(estimate: Estimate) -> None:
+def units(estimate) -> None:
     changes = {
         "time x 1,000": {"time": 1e3},
         "time / 1,000": {"time": 1e-3},
@@ -95,7 +95,7 @@ def units(estimate: Estimate) -> None:
             row(f"`{name}`", label, f"{worst:.1f}", f"{ratio:.2f}")
 
 
-def large(estimate: Estimate) -> None:
+def large(estimate) -> None:
     """Errors are correlated within a block, which widens the statistic's spread."""
     problem = ud.load_problem("ou500")
     exact = ud.kalman_bucy(problem).mean

@@ -4,12 +4,11 @@ import numpy as np
 
 import unbiased_dask as ud
 from scripts.markdown import header, row
-from scripts.studies.problems import Estimate
 from unbiased_dask._options import VARIANTS
 from unbiased_dask._problem import simulated_truth
 
 
-def agreement(estimate: Estimate) -> None:
+def agreement(estimate) -> None:
     """The coarser level of each problem is the control: Euler's bias still shows there."""
     header(
         "Problem", "Variant", "Plain filter's level", "`rmse` of `tuned`, and of it",
@@ -46,7 +45,7 @@ def tracking_error(problem: ud.Problem, result: ud.Result) -> float:
     return float(np.sqrt(np.square(result.estimate - truth).mean()))
 
 
-def tracking(estimate: Estimate) -> None:
+def tracking(estimate) -> None:
     problem = ud.load_problem("lorenz96")
     result, spread = estimate(problem, seed=1), climatological_spread(problem)
     error = tracking_error(problem, result)

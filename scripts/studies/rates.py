@@ -2,12 +2,11 @@
 
 import numpy as np
 from scipy import stats
+from unbiased_dask._filters.ensembles import Runner
 
 import unbiased_dask as ud
 from scripts.markdown import header, row
-from scripts.studies.problems import Estimate
 from unbiased_dask._estimators.base import increment
-from unbiased_dask._filters.ensembles import Runner
 from unbiased_dask._filters.grid import Grid
 from unbiased_dask._filters.specification import Filters, Scheme
 from unbiased_dask._filters.system import System, build_system
@@ -46,7 +45,7 @@ def _shown(rate: tuple[float, float]) -> str:
     return "{:.2f} ± {:.2f}".format(*rate)
 
 
-def rates(_: Estimate) -> None:
+def rates(_) -> None:
     header("Problem", "Variant", "Per doubling of N", "Per level, coarser than the data", "Finer")
     cases = {
         "ou2-sharp": (4, range(4, 9), range(9, 12)),
@@ -62,7 +61,7 @@ def rates(_: Estimate) -> None:
             row(f"`{name}`", variant, _shown(fall_with_size(system, vanilla, level)), above, below)
 
 
-def vanilla_tail(_: Estimate) -> None:
+def vanilla_tail(_) -> None:
     """Far below the data's spacing, small ensembles expose a term in step / N^2."""
     nile = ud.load_problem("nile")
     observations = ud.Observations(np.arange(1.0, 9), nile.observations.rates[:8])
