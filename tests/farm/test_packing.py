@@ -77,3 +77,13 @@ def test_tasks_shrink_towards_a_deadline():
         return 1e-8 * batch.work
 
     assert largest_task(20) < 10.1 < 19 < largest_task(3600) < 20.1
+
+
+def test_no_end_is_predicted_while_there_is_no_worker():
+    workers = SimpleNamespace(threads=2, memory=0)
+    packer = packing.Packer(Cells(), SimpleNamespace(width=1), workers, np.arange, None)
+    packer.aim(100, None, 2)
+    packer.record(packer.next_batch(), 1.0)
+    assert 0 < packer.seconds_for(99) < np.inf
+    workers.threads = 0
+    assert packer.seconds_for(99) == np.inf

@@ -3,6 +3,7 @@
 Packing decides when a sample runs and beside which others, never what it computes.
 """
 
+import math
 import time
 from collections.abc import Callable
 
@@ -70,7 +71,9 @@ class Packer:
         self._most_samples = max(self._most_samples, _GROWTH * len(batch.indices))
 
     def seconds_for(self, samples: int) -> float:
-        return samples * self._mean_work * self._seconds_per_work / max(1, self._workers.threads)
+        """The predicted time, which is infinite while there is no worker."""
+        threads = self._workers.threads
+        return samples * self._mean_work * self._seconds_per_work / threads if threads else math.inf
 
     def next_batch(self) -> Batch | None:
         late = self._deadline is not None and time.monotonic() > self._deadline
