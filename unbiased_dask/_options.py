@@ -51,7 +51,9 @@ CLUSTER = (
     Option("timeout", float, "SECONDS", "Wait this long for a scheduler or a worker."),
 )
 DRIVER = (
-    Option("samples_per_task", int, "K", "Default: about half a second's worth."),
+    Option(
+        "samples_per_task", int, "K", "Default: half a second's worth, or more on a large cluster."
+    ),
     Option("progress"),
 )
 

@@ -31,7 +31,7 @@ def as_problem(problem: Problem | str | os.PathLike[str]) -> Problem:
 
 
 def aggregate(*stores: str | os.PathLike[str]) -> Any:
-    """The result of a store's run or fit, finished or not, or of several independent runs pooled."""
+    """The result of a stored run or fit, finished or not, or of several runs pooled."""
     if len(stores) == 1 and isinstance(stores[0], list | tuple):
         stores = tuple(stores[0])
     if not stores:

@@ -32,7 +32,7 @@ from unbiased_dask._store import Writer, check_new
 
 _log = logging.getLogger("unbiased_dask")
 _Path = str | os.PathLike[str]
-_FIT_REL_TOL = 0.1
+_FIT_REL_TOL, _LOOSE = 0.1, 0.02
 
 
 class Diverged(RunError):
@@ -120,12 +120,17 @@ def start(problem: Problem, store: _Path | None, options: Mapping[str, Any], fit
         options = {**options, "rel_tol": _FIT_REL_TOL}
     request, system = Request.of(options), system_of(problem, fit)
     stop, given = request.stop, picked(options, *_options.METHOD, *_options.FILTER)
-    settings = Settings.checked(system, **given, fit=fit, relative=fit or stop.rel_tol is not None)
+    given |= {"relative": fit or bool(stop.rel_tol), "loose": (stop.rel_tol or 0) >= _LOOSE}
+    settings = Settings.checked(system, **given, fit=fit)
     _check_it_travels(problem)
     method_of(settings).check(settings, system, stop.tol)
     if store is not None:
         check_new(store)
-    run = {"version": version(), "settings": asdict(settings), "requested": stop.samples}
+    run: dict[str, Any] = {
+        "version": version(),
+        "settings": asdict(settings),
+        "requested": stop.samples,
+    }
     run |= {"tol": stop.tol, "pilot_tol": stop.tol, "rel_tol": stop.rel_tol}
     shape, components, times = layout(problem, fit)
     with (

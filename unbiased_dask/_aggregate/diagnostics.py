@@ -28,7 +28,7 @@ def bias_dominates(bias: float | None, rmse: float | None) -> bool:
 
 
 def dominant_sample(run: StoredRun, reduction: Reduction) -> tuple[int, int, int, float] | None:
-    """One that holds most of the variance. In a short run that is usual, unless it is a surprise."""
+    """One that holds most of the variance. That is usual in a short run, unless it surprises."""
     _, level, particle_level, share = largest = reduction.largest()[0]
     surprising = run.estimator and run.estimator.is_surprising(
         level, particle_level, reduction.farthest

@@ -88,7 +88,7 @@ def allocate(
     doubling = _GUESS * variances[0] / 4
     if halves is not None:
         doubling = halves.moments.variance + halves.moments.noise + halves.moments.square / 4
-    # The halves of a difference were not measured. They are about twice as far apart, in proportion.
+    # The halves of a difference are not measured. In proportion they are about twice as far apart.
     second = variances * (doubling / variances[0] if variances[0] else 0.0) * np.where(k, 2, 1)
     second[0] = doubling
     weights = np.sqrt(first / costs)

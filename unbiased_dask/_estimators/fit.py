@@ -192,7 +192,7 @@ def _with_findings(
             f"The data cannot tell {listing(np.array(names)[tangled].tolist())} apart: they can "
             "move together at no loss of likelihood. Hold one fixed."
         )
-    for i, j in combinations(np.flatnonzero(bend.moving & np.isfinite(errors)), 2):
+    for i, j in combinations(np.flatnonzero(bend.moving & np.isfinite(errors)).tolist(), 2):
         if abs(correlation := bend.covariance[i, j] / errors[i] / errors[j]) > 0.99:
             warnings.append(
                 f"The data can hardly tell {show(names[i])} and {show(names[j])} apart: their "

@@ -6,9 +6,11 @@ blows up. It must be repeatable, so a sampled one keeps its noise fixed.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations
 
 import numpy as np
+from numpy.typing import NDArray
 
 from unbiased_dask._problem.bounds import Transform
 from unbiased_dask._types import Array
@@ -34,7 +36,7 @@ class Peak:
 class Curvature:
     """`covariance` inverts it over the `moving` parameters, and is 0 in its `flat` directions."""
 
-    moving: Array  # of booleans: neither on a bound nor without any effect
+    moving: NDArray[np.bool_]  # neither on a bound nor without any effect
     covariance: Array
     flat: Array  # (directions, k), in scales
     saddle: bool
@@ -52,9 +54,7 @@ def maximise(f: Likelihood, start: Array, low: Array, high: Array, precision: fl
         plain = np.isinf(free.low) & np.isinf(free.high)
         steps = np.where(plain, np.maximum(scales, _FIRST_STEP * np.abs(point)), _FIRST_STEP)
         box = np.where(plain, low, -np.inf), np.where(plain, high, np.inf)
-        found = _ascend(
-            lambda z, free=free: f(free.bounded(z)), free.free(point), steps, *box, 1e-3
-        )  # type: ignore[misc]
+        found = _ascend(partial(_through, f, free), free.free(point), steps, *box, 1e-3)
         point = free.bounded(found)
         scales = _scales(f, point, scales, low, high)
         point = _ascend(
@@ -69,6 +69,10 @@ def maximise(f: Likelihood, start: Array, low: Array, high: Array, precision: fl
             return Peak(point, scales, True)
         scales = units
     return Peak(point, scales, False)
+
+
+def _through(f: Likelihood, transform: Transform, z: Array) -> Array:
+    return f(transform.bounded(z))
 
 
 def _slopes(f: Likelihood, x: Array, steps: Array, low: Array, high: Array) -> tuple[float, Array]:

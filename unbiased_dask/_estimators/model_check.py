@@ -4,6 +4,8 @@ Under the right model each sensor's innovations are uncorrelated, with a varianc
 must be both unlikely by chance and large. Together the tests warn of about 2% of right models.
 """
 
+from typing import Any
+
 import numpy as np
 
 from unbiased_dask._problem import Problem
@@ -37,11 +39,14 @@ def findings(problem: Problem, z: Array) -> list[str]:
     lagged = np.array([own[1:] @ own[:-1] for own in (c[c != 0] for c in z.T)])
     lagged /= np.maximum(counts * squares, 1e-300)
     by_chance = -ndtri(_CHANCE_CORRELATED * share / 2) / np.sqrt(counts)
+    high, low = (
+        chdtri(counts, p) / counts for p in (_CHANCE_LARGE * share, 1 - _CHANCE_SMALL * share)
+    )
     tests = [
-        (squares > np.maximum(ratio, chdtri(counts, _CHANCE_LARGE * share) / counts), squares,
+        (squares > np.maximum(ratio, high), squares,
          "are much too large, with {:.3g} times the variance that the model expects. Raise R2 or "
          "R1, or fit them"),
-        (squares < np.minimum(0.8 / ratio, chdtri(counts, 1 - _CHANCE_SMALL * share) / counts), squares,
+        (squares < np.minimum(0.8 / ratio, low), squares,
          "are much too small, with {:.2g} times the variance that the model expects. Lower R2 or "
          "R1, or fit them"),
         (np.abs(lagged) > np.maximum(correlation, by_chance), lagged,
@@ -71,14 +76,14 @@ def misfit(problem: Problem, z: Array) -> list[str]:
     ]
 
 
-def _wild_readings(problem: Problem, z: Array, wild: Array, columns: Array) -> str:
+def _wild_readings(problem: Problem, z: Array, wild: Array, columns: Any) -> str:
     observations, sizes = problem.observations, np.where(wild, np.abs(z), 0.0)
     # A wild reading drags the filter along, so the rows just after it look wild as well.
     rows = sizes.max(axis=1)
     firsts = np.flatnonzero((rows > 0) & (rows > np.append(0.0, rows[:-1])))
+    names = [observations.sensor_names[column] for column in columns]
     places = [
-        f"row {observations.rows[row]} of {show(observations.sensor_names[columns[sizes[row].argmax()]])}"
-        f" by {rows[row]:.3g}"
+        f"row {observations.rows[row]} of {show(names[sizes[row].argmax()])} by {rows[row]:.3g}"
         for row in firsts[:_SHOWN]
     ]
     more = f", and {len(firsts) - _SHOWN} more" if len(firsts) > _SHOWN else ""

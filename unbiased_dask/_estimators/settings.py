@@ -36,6 +36,7 @@ class Settings:
     alpha: float | None = None
     max_pilot_cost: int | None = None
     relative: bool = False  # whether the pilot weighs each output by its spread
+    loose: bool = False  # whether the shortest run is sure to be accurate enough
     fit: bool = False
 
     @classmethod

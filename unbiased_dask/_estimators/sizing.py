@@ -19,8 +19,8 @@ def survey(
 ) -> tuple[Pilot, int]:  # fmt: skip
     """Measure from `base` to above `top`, or find the first top with a bias under tol / 2.
 
-    If filters keep blowing up, or the pilot's cap is too low, the pilot comes back with no rungs. A run with a given top can
-    still go ahead, since only its own samples show whether it diverges.
+    If filters keep blowing up, or the cap on its cost is too low, the pilot comes back with no
+    rungs. A run with a given top can still go ahead: only its samples show whether it diverges.
     """
     particles = max(32 if system.is_slow else 128, covering_size(system, 4))
     particles = min(particles, 2 * chosen(settings.base_particles, particles))

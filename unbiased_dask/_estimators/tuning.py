@@ -1,4 +1,4 @@
-"""The tuned method's pilot: find a stable base, climb until the choice is clear, then try halves."""
+"""The tuned method's pilot: find a stable base, climb until the choice is clear, try halves."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -63,6 +63,8 @@ def start_pilot(settings: Settings, system: System, measure: Measure) -> Pilot:
     level = first_level(settings, system)
     grid = system.grid(settings.split, level, ramp_for(system, level))
     particles = chosen(settings.base_particles, usual_particles(system, settings.split))
+    if settings.loose and settings.base_particles is None and particles >= 512:
+        particles //= 2
     return Pilot(settings, system, grid, particles, measure)
 
 

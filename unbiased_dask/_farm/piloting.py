@@ -70,7 +70,7 @@ class PilotFarm:
                 own = [names[point] for point in task.job.filters.points or ((),)]
                 self._learn(own, task.first, output)
                 self._unsaved.append((own, task.first, output))
-            if time.monotonic() - self._saved_at > _SAVE_SECONDS:
+            if time.monotonic() - self._saved_at > max(_SAVE_SECONDS, self._writer.flush_seconds):
                 self.save()
         found = {
             point: [self._known.pop((name, k)) for k in range(job.replicates)]

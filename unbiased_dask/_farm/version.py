@@ -6,7 +6,7 @@ from pathlib import Path
 
 from unbiased_dask._version import __version__
 
-_DECISIVE = ("_filters/**/*.py", "_estimators/**/*.py", "_farm/worker.py")
+_DECISIVE = ("_filters/**/*.py", "_estimators/**/*.py", "_farm/worker.py", "_problem/drifts.py")
 
 
 @cache

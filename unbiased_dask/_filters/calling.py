@@ -47,7 +47,8 @@ def blas_address(routine: str) -> int:
 
 
 def _numbers(address: int, count: int) -> Array:
-    return np.frombuffer((ctypes.c_double * count).from_address(address))
+    memory: Any = (ctypes.c_double * count).from_address(address)
+    return np.frombuffer(memory)
 
 
 class Callee:

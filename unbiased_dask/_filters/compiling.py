@@ -56,7 +56,7 @@ def _callable(function: Callable[..., Any], attribute: str) -> Any:
 
 def _lower(function: Callable[..., Any], arguments: tuple[Any, ...], attribute: str) -> Any:
     target: Any = registry.cpu_target
-    flags = compiler.Flags()
+    flags: Any = compiler.Flags()
     flags.nrt, flags.error_model, flags.forceinline = False, "numpy", attribute == "alwaysinline"
     flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
     library = target.target_context.codegen().create_library(function.__name__)

@@ -1,11 +1,12 @@
 """What a linear system's filters tend to, from the exact filter and in the same form."""
 
 from dataclasses import dataclass
+from functools import cache
+from typing import Any
 
 import numpy as np
 
 from unbiased_dask._filters import outputs
-from unbiased_dask._filters.exact import Course, solve
 from unbiased_dask._filters.legs import legs_to
 from unbiased_dask._filters.regimes import motions, sensings
 from unbiased_dask._filters.system import System
@@ -56,10 +57,21 @@ def why_no_exact(problem: Problem) -> str | None:
     return None
 
 
+@cache
+def _threads() -> Any:
+    """On small matrices BLAS's threads only wait for each other."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
 def exact_filter(system: System, checked: bool = True) -> Exact:
     """Overflow gives values that are not finite. Unless `checked`, the doubt is left at 0."""
+    # SciPy takes long to import, and most readers of a store never come here.
+    from unbiased_dask._filters.exact import Course, solve
+
     problem, edges = system.problem, system.edges
-    rows = edges[edges < system.horizon] if not problem.discrete else []
+    rows = edges[(edges < system.horizon) & (not problem.discrete)]
     legs = legs_to(system, np.union1d(system.stops, rows))
     kept, reads = np.flatnonzero(legs.outputs >= 0), legs.rows >= 0
     m0, P0 = problem.at_start("m0"), problem.at_start("P0")
@@ -73,7 +85,7 @@ def exact_filter(system: System, checked: bool = True) -> Exact:
             np.where(reads, seen.of_row[legs.rows], -1), seen.y[legs.rows],
             problem.model.is_map, not problem.discrete,
         )  # fmt: skip
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), _threads().limit(limits=1):
             found = solve(course, kept, problem.smooth and system.needs_particles, checked)
         blocks.append((states, found.mean, found.covariance))
         log_likelihood += found.log_likelihood + np.cumsum(seen.constants[legs.rows] * reads)[kept]

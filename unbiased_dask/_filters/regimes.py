@@ -99,7 +99,11 @@ def _whitening(R2: Array, seen: Any) -> tuple[Array, Array, Array]:
         diagonal = np.diagonal(R2, 0, 1, 2) if R2.ndim == 3 else R2.reshape(count, -1)
         variances, mixing = np.where(seen, diagonal, 1.0), seen[:, :, None]
     scales = np.where(variances > 0, variances, 1.0)
-    return mixing / np.sqrt(scales)[:, :, None], 1.0 * (variances > 0), np.log(scales).sum(axis=1)
+    return (
+        mixing / np.sqrt(scales)[:, :, None],
+        (variances > 0).astype(float),
+        np.log(scales).sum(axis=1),
+    )
 
 
 def _unit_cholesky(R: Array) -> tuple[Array, Array]:

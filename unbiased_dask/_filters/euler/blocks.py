@@ -1,4 +1,4 @@
-"""A problem in the form that the Euler kernel reads: independent blocks, observed in information form.
+"""A problem as the Euler kernel reads it: independent blocks, observed in information form.
 
 Over a step the data enter only through b = integral of C' R2^-1 dY and S = integral of
 C' R2^-1 C dt, taken over the sensors that are on. So gaps, uneven times and any number of sensors

@@ -41,7 +41,7 @@ class _BlockRun:
 
     def run(self, first: int, last: int, quantity: int, out: Array) -> None:
         arguments = (*self.arguments, first, last, quantity, out, self.stop)
-        dim = len(arguments[0])
+        dim = len(self.arguments[0])
         size = f"dimension {dim}" if dim else f"dimensions above {FIXED_DIMENSIONS}"
         entry_point(f"the Euler kernel for {size}", run_block, arguments)(*arguments)
         self.drift.raise_its_error()

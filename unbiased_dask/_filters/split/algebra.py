@@ -12,9 +12,11 @@ from unbiased_dask._filters.split.matrix import (
     gram,
     mark,
     release,
+    squared_norm,
 )
 
 ROUNDING = 1e-14
+_ROOT_ERROR = 1e-10
 _MOST_ITERATIONS = 80
 
 
@@ -46,15 +48,6 @@ def is_finite(column: Matrix) -> bool:
     for i in range(column.rows):
         summed += column[i, 0]
     return math.isfinite(summed)
-
-
-@compiled
-def squared_norm(m: Matrix) -> float:
-    summed = 0.0
-    for i in range(m.rows):
-        for j in range(m.columns):
-            summed += m[i, j] * m[i, j]
-    return summed
 
 
 @compiled
@@ -116,13 +109,14 @@ def square_root(S: Matrix) -> Matrix:
         largest = max(largest, row)
     # Y tends to the root of S / scale, whose eigenvalues lie about 1, and Z to its inverse.
     scale, identity = (1 + largest) / 2, diagonal(S, S.rows, S.rows, 1.0)
-    Y, Z = (1 / scale) * S, 1.0 * identity
+    E = plus(0.5 * identity, -0.5 / scale, S)
+    Y, Z = (1 / scale) * (S + S @ E), identity + E
     top = mark(S)
     for _ in range(_MOST_ITERATIONS):
         E = 0.5 * (identity - Z @ Y)
         add_to(Y, 1.0, Y @ E)
-        # The next error would be the square of this one.
-        if not squared_norm(E) > ROUNDING:
+        # The error that is left is the square of this one.
+        if not squared_norm(E) > _ROOT_ERROR:
             break
         add_to(Z, 1.0, E @ Z)
         release(S, top)

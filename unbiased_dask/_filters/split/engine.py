@@ -149,7 +149,7 @@ class SplitEngine:
         size += 32 * (rows + side) * stride_for(max(dim, side)) + 16 * (rows + LANES) * stride_for(
             k
         )
-        size += (k > side) * 3 * run.particles * stride_for(k) + 2 * k * stride_for(block.sensors)
+        size += (k > side) * 4 * run.particles * stride_for(k) + 2 * k * stride_for(block.sensors)
         size += (dim + 2) * stride_for(dim) + 16 * k * LANES
         arguments = (block, route, run, memory._replace(arena=new_arena(size, self._dgemm)))
         entry_point("the filter kernel", run_filter, arguments)(*arguments)
@@ -243,7 +243,9 @@ def _part(system: System, states: Integers, sensors: Integers) -> _Part:
     y = seen.y
     if not problem.discrete:
         y = np.vstack([np.zeros(y.shape[1]), np.cumsum(y * np.diff(system.edges)[:, None], axis=0)])
-    still = not (model.motion or model.inflation or any(matrix.any() for matrix in moves[:3]))
+    still = system.noise_free and not (
+        model.motion or model.inflation or moves.A.any() or moves.b.any()
+    )
     block = Block(
         m0=packed(problem.at_start("m0")[states, None]),
         prior_root=packed(covariance_root(problem.at_start("P0")[square])),
@@ -258,7 +260,7 @@ def _part(system: System, states: Integers, sensors: Integers) -> _Part:
         sensors=seen.H.shape[2],
         kind=MAP if model.is_map else STILL if still else MOVING,
         continuous=not problem.discrete,
-        noisy=bool(moves.R1.any()),
+        noisy=not system.noise_free,
         inflation=float(model.inflation),
         start=system.start,
         # An inversion is stiff at first, so its steps are even in log(t + 1 / rate).

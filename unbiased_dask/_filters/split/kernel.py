@@ -12,7 +12,7 @@ import numpy as np
 from unbiased_dask._filters.compiling import compiled, inlined
 from unbiased_dask._filters.noise import seed
 from unbiased_dask._filters.simd import LANES, Pointer, at, data, is_set
-from unbiased_dask._filters.split.algebra import assign, covariance, is_finite, squared_norm
+from unbiased_dask._filters.split.algebra import assign, covariance, is_finite
 from unbiased_dask._filters.split.matrix import (
     Matrix,
     combine,
@@ -20,6 +20,7 @@ from unbiased_dask._filters.split.matrix import (
     normals,
     release,
     rows_of,
+    squared_norm,
     view,
 )
 from unbiased_dask._filters.split.step import (
@@ -84,7 +85,7 @@ class Noise(NamedTuple):
 
     generators: Pointer
     first: int
-    count: int
+    parts: int
     draws: int
     vanilla: bool
 
@@ -142,9 +143,9 @@ class Leg(NamedTuple):
 
 @compiled
 def _draw(like: Matrix, rows: int, noise: Noise, kind: int, draws: int) -> Matrix:
-    z = normals(like, rows, noise.generators, kind + noise.first, noise.count)
+    z = normals(like, rows, noise.generators, kind + noise.first, noise.parts)
     if draws == 2:
-        more = normals(like, rows, noise.generators, kind + noise.first, noise.count)
+        more = normals(like, rows, noise.generators, kind + noise.first, noise.parts)
         combine(z, math.sqrt(0.5), z, math.sqrt(0.5), more)
     return z
 

@@ -48,6 +48,7 @@ from unbiased_dask._types import Array
 Matrix = Any
 _TOP, _SIZE, _OVERFLOWED, _DGEMM = range(4)
 _BLAS_SIZE = 48 * 48  # from this many entries in the left factor, BLAS is faster
+_PANEL = 64  # columns of a right factor, which stay in the fastest cache
 _NO, _TRANSPOSE = ord("N"), ord("T")
 _DOUBLES = types.CPointer(types.float64)
 _FIELDS = {"data": _DOUBLES, "rows": types.intp, "columns": types.intp, "arena": _DOUBLES}
@@ -191,6 +192,28 @@ def combine(out: Matrix, alpha: float, a: Matrix, beta: float, b: Matrix) -> Mat
     return out
 
 
+@compiled
+def add_pairs(
+    out: Matrix, alpha: float, a: Matrix, b: Matrix, beta: float, c: Matrix, d: Matrix
+) -> None:
+    """out += alpha (a + b) + beta (c + d), in one pass."""
+    for i in range(out.rows):
+        to, p, q, r, s = _row(out, i), _row(a, i), _row(b, i), _row(c, i), _row(d, i)
+        for column in range(0, out.columns, LANES):
+            first = fma(alpha, load(p, column) + load(q, column), load(to, column))
+            store(to, column, fma(beta, load(r, column) + load(s, column), first))
+
+
+@compiled
+def squared_norm(m: Matrix) -> float:
+    summed = splat(0.0)
+    for i in range(m.rows):
+        for column in range(0, m.columns, LANES):
+            entries = first_lanes(load(_row(m, i), column), m.columns - column)
+            summed = fma(entries, entries, summed)
+    return total(summed)
+
+
 @inlined
 def add_row(m: Matrix, i: int, keep: float, factor: float, source: Matrix, j: int) -> None:
     """Row i of m = keep times itself + factor times row j of source."""
@@ -247,47 +270,62 @@ def _put(to: Pointer, column: int, add: bool, factor: float, value: Any) -> None
     store(to, column, fma(factor, value, load(to, column)) if add else factor * value)
 
 
+@inlined
+def _multiply_rows(
+    out: Matrix, add: bool, factor: float, a: Matrix, b: Matrix, i: int, begin: int, end: int
+) -> None:
+    """Rows i and i + 1, in some columns. Two rows by four vectors keep the multiply-adds busy."""
+    whole, stride = (end + LANES - 1) & -(4 * LANES), _stride(b.columns)
+    pair = i + 1 < a.rows
+    top, bottom, up, down = _row(a, i), _row(a, i + pair), _row(out, i), _row(out, i + pair)
+    first, last = 0, a.columns
+    while first < last and top[first] == 0 and bottom[first] == 0:
+        first += 1
+    while first < last and top[last - 1] == 0 and bottom[last - 1] == 0:
+        last -= 1
+    for column in range(begin, whole, 4 * LANES):
+        p = q = r = s = t = u = v = w = splat(0.0)
+        for j in range(first, last):
+            row, f, g = at(b.data, j * stride + column), top[j], bottom[j]
+            k, m = load(row, 0), load(row, LANES)
+            n, o = load(row, 2 * LANES), load(row, 3 * LANES)
+            p, q, r, s = fma(f, k, p), fma(f, m, q), fma(f, n, r), fma(f, o, s)
+            t, u, v, w = fma(g, k, t), fma(g, m, u), fma(g, n, v), fma(g, o, w)
+        _put(up, column, add, factor, p)
+        _put(up, column + LANES, add, factor, q)
+        _put(up, column + 2 * LANES, add, factor, r)
+        _put(up, column + 3 * LANES, add, factor, s)
+        if pair:
+            _put(down, column, add, factor, t)
+            _put(down, column + LANES, add, factor, u)
+            _put(down, column + 2 * LANES, add, factor, v)
+            _put(down, column + 3 * LANES, add, factor, w)
+    for column in range(whole, end, LANES):
+        p = t = splat(0.0)
+        for j in range(first, last):
+            k = load(b.data, j * stride + column)
+            p, t = fma(top[j], k, p), fma(bottom[j], k, t)
+        _put(up, column, add, factor, p)
+        if pair:
+            _put(down, column, add, factor, t)
+
+
 @compiled
 def multiply(out: Matrix, add: bool, factor: float, a: Matrix, b: Matrix) -> Matrix:
-    """out = factor a @ b, plus out if `add`. Zeros at either end of a's rows cost nothing."""
-    if _has_blas(a, a.rows * a.columns) and (a[a.rows - 1, 0] != 0 or a[a.rows // 2, 0] != 0):
+    """out = factor a @ b, plus out if `add`. Zeros at either end of a's rows cost nothing.
+
+    `out` may be b if a is lower triangular, since the last rows are done first.
+    """
+    dense = a[a.rows - 1, 0] != 0 or a[a.rows // 2, 0] != 0
+    if dense and _has_blas(a, a.rows * a.columns):
+        if same(out.data, b.data):
+            b = combine(empty(b, b.rows, b.columns), 1.0, b, 0.0, b)
         _dgemm(out, 1.0 if add else 0.0, factor, a, b, _NO)
         return out
-    whole, stride = (b.columns + LANES - 1) & -(4 * LANES), _stride(b.columns)
-    # Two rows by four vectors keep the multiply-adds busy.
-    for i in range(0, a.rows, 2):
-        pair = i + 1 < a.rows
-        top, bottom, up, down = _row(a, i), _row(a, i + pair), _row(out, i), _row(out, i + pair)
-        first, last = 0, a.columns
-        while first < last and top[first] == 0 and bottom[first] == 0:
-            first += 1
-        while first < last and top[last - 1] == 0 and bottom[last - 1] == 0:
-            last -= 1
-        for column in range(0, whole, 4 * LANES):
-            p = q = r = s = t = u = v = w = splat(0.0)
-            for j in range(first, last):
-                row, f, g = at(b.data, j * stride + column), top[j], bottom[j]
-                k, m = load(row, 0), load(row, LANES)
-                n, o = load(row, 2 * LANES), load(row, 3 * LANES)
-                p, q, r, s = fma(f, k, p), fma(f, m, q), fma(f, n, r), fma(f, o, s)
-                t, u, v, w = fma(g, k, t), fma(g, m, u), fma(g, n, v), fma(g, o, w)
-            _put(up, column, add, factor, p)
-            _put(up, column + LANES, add, factor, q)
-            _put(up, column + 2 * LANES, add, factor, r)
-            _put(up, column + 3 * LANES, add, factor, s)
-            if pair:
-                _put(down, column, add, factor, t)
-                _put(down, column + LANES, add, factor, u)
-                _put(down, column + 2 * LANES, add, factor, v)
-                _put(down, column + 3 * LANES, add, factor, w)
-        for column in range(whole, b.columns, LANES):
-            p = t = splat(0.0)
-            for j in range(first, last):
-                k = load(b.data, j * stride + column)
-                p, t = fma(top[j], k, p), fma(bottom[j], k, t)
-            _put(up, column, add, factor, p)
-            if pair:
-                _put(down, column, add, factor, t)
+    panel = _PANEL if dense and a.rows > LANES else b.columns
+    for begin in range(0, b.columns, panel):
+        for i in range((a.rows - 1) & -2, -1, -2):
+            _multiply_rows(out, add, factor, a, b, i, begin, min(begin + panel, b.columns))
     return out
 
 

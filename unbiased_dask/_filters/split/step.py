@@ -14,11 +14,12 @@ from unbiased_dask._filters.split.algebra import (
     covariance,
     divide,
     forward_solve,
+    plus,
     square_root,
-    squared_norm,
 )
 from unbiased_dask._filters.split.matrix import (
     Matrix,
+    add_pairs,
     apply,
     combine,
     diagonal,
@@ -28,12 +29,11 @@ from unbiased_dask._filters.split.matrix import (
     release,
     row_means,
     rows_of,
+    squared_norm,
 )
 
 # A direction with a smaller share of a state's variance is lost to rounding in a covariance.
 _MATCHED = 1e-9
-# For each stage: its time, its weight, and how far it carries the next one.
-_RUNGE_KUTTA = ((0.0, 1 / 6, 0.5), (0.5, 1 / 3, 0.5), (0.5, 1 / 3, 1.0), (1.0, 1 / 6, 0.0))
 
 
 class Ensemble(NamedTuple):
@@ -102,7 +102,8 @@ def velocity(motion: Motion, x: Matrix, time: float) -> Matrix:
     if motion.address:
         time = min(max(time, motion.earliest), motion.latest)
         return apply(motion.address, x, x.rows, time, motion.constants)
-    return motion.A @ x + motion.b
+    k = motion.A @ x
+    return combine(k, 1.0, k, 1.0, motion.b)
 
 
 @compiled
@@ -110,14 +111,13 @@ def drift(ensemble: Ensemble, motion: Motion, time: float, h: float) -> None:
     """A step of Runge-Kutta 4 on each particle."""
     mean, a = state_of(ensemble)
     before, x = mark(a), a + mean
-    moved, stage, top = 1.0 * x, 1.0 * x, mark(x)
-    for start, weight, reach in _RUNGE_KUTTA:
-        k = velocity(motion, stage, time + start * h)
-        add_to(moved, weight * h, k)
-        if reach:
-            combine(stage, 1.0, x, reach * h, k)
-        release(x, top)
-    set_state(ensemble, moved)
+    k1 = velocity(motion, x, time)
+    stage = plus(x, h / 2, k1)
+    k2 = velocity(motion, stage, time + h / 2)
+    k3 = velocity(motion, combine(stage, 1.0, x, h / 2, k2), time + h / 2)
+    k4 = velocity(motion, combine(stage, 1.0, x, h, k3), time + h)
+    add_pairs(x, h / 6, k1, k4, h / 3, k2, k3)
+    set_state(ensemble, x)
     release(a, before)
 
 
@@ -145,7 +145,7 @@ def match(a: Matrix, wanted: Matrix) -> None:
         if (target[i, i] == 0) != (found[i, i] == 0):
             return
     # Written as a change, it leaves alone the directions that have no pivot.
-    add_to(a, 1.0, back_solve(found, target - found).T @ a)
+    multiply(a, True, 1.0, back_solve(found, target - found).T, a)
 
 
 @compiled
@@ -242,11 +242,14 @@ def analyse(
     ensemble: Ensemble, forecast: Forecast, R: Matrix, innovation: Matrix, errors: Matrix
 ) -> None:
     """The vanilla variant perturbs the reading by `errors`. The deterministic one gets none."""
-    K, a = kalman_gain(forecast), ensemble.anomalies
-    add_to(ensemble.mean, 1.0, K @ innovation)
-    multiply(a, True, -1.0, K if errors.rows else square_root_gain(forecast, R), forecast.b)
+    a, b, U = ensemble.anomalies, forecast.b, forecast.U
+    # K @ innovation, from the right, which needs no K.
+    pulled = (1.0 / (b.columns - 1)) * (b.T @ innovation) if forecast.wide else innovation
+    add_to(ensemble.mean, 1.0, forecast.cross @ back_solve(U, forward_solve(U, pulled)))
+    gain = kalman_gain(forecast) if errors.rows else square_root_gain(forecast, R)
+    multiply(a, True, -1.0, gain, b)
     if errors.rows:
-        add_noise(a, ensemble.dim, K * R.T if forecast.exact else K, errors)
+        add_noise(a, ensemble.dim, gain * R.T if forecast.exact else gain, errors)
 
 
 @compiled
