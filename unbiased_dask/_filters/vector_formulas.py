@@ -60,7 +60,8 @@ class _Writer:
             # Scalars are worked out before the loop.
             self.before = ir.IRBuilder(code.block)
             code.position_at_end(loop := function.append_basic_block())
-            self.column, self.done = code.phi(_INDEX), {}
+            self.column = code.phi(_INDEX)
+            self.done: dict[Any, Any] = {}
             for row, formula in enumerate(rule.formulas[first:][:_ROWS_PER_LOOP], first):
                 code.store(self.vector(self.value(formula.tree)), self.lanes(out, row), align=8)
             following = code.add(self.column, _INDEX(LANES))
@@ -88,7 +89,7 @@ class _Writer:
             return _DOUBLE(arguments[0])
         key = arguments[0] if operation == "name" else id(tree)
         if key not in self.done:
-            self.done[key] = self.named(key) if operation == "name" else self.result(tree)
+            self.done[key] = self.named(arguments[0]) if operation == "name" else self.result(tree)
         return self.done[key]
 
     def named(self, name: str) -> Any:

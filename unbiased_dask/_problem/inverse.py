@@ -59,7 +59,8 @@ class InverseProblem(Problem):
 
     def summary(self) -> str:
         data = self.observations.rates[0]
-        return f"Read {len(data):,} data from {data.min():g} to {data.max():g}, for {self.model.dim} unknown(s)."
+        span = f"from {data.min():g} to {data.max():g}"
+        return f"Read {len(data):,} data {span}, for {self.model.dim} unknown(s)."
 
     def at_start(self, field: str) -> Array:
         """Of the states that the filter moves, which have no bounds."""

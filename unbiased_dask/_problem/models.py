@@ -283,8 +283,7 @@ def _at_full_size(entries: dict[str, Entries], dim: int, reason: str) -> dict[st
             rows += " (a plain list is its diagonal, and one row is written [[...]])"
         full["R2"] = entries["R2"].square(len(C), rows)
     elif entries["R2"].numbers.ndim == 2:
-        rows = len(entries["R2"].numbers)
-        full["R2"] = entries["R2"].square(rows, "a covariance is square")
+        full["R2"] = entries["R2"].square(len(entries["R2"].numbers), "a covariance is square")
     return full
 
 

@@ -193,7 +193,7 @@ class Problem:
             inputs = {k: v for k, v in self.observations.inputs.items() if k in entries.names}
             invertible = field == "R2" and not self.discrete
             if inputs or invertible:
-                distinct = np.unique(np.column_stack([*inputs.values()] or [[0]]), axis=0)
+                distinct = np.unique(np.column_stack([*inputs.values()] or [np.zeros(1)]), axis=0)
                 known = {**self.model.parameters, **dict(zip(inputs, distinct.T, strict=False))}
                 stack = entries.stack(known, len(distinct))
                 if invertible:
@@ -201,7 +201,8 @@ class Problem:
 
     def _trial(self) -> Trial:
         start, end = float(self.observations.edges[0]), float(self.output_times[-1])
-        return Trial.around(*map(self.at_start, ("m0", "P0", "R1")), start, end)
+        m0, P0, R1 = map(self.at_start, ("m0", "P0", "R1"))
+        return Trial.around(m0, P0, R1, start, end)
 
     def _check_sensors(self) -> None:
         model, sensors = self.model, self.observations.sensor_names

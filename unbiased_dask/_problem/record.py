@@ -37,8 +37,8 @@ from unbiased_dask._types import Array
 LAYOUT = 2
 _PROBE_ARRAYS = ("points", "times", "outputs")
 # What layout 2 adds, with the value that a record of layout 1 implies.
-_DECISIVE = {"transition": None, "sensor": None, "entries": {}, "inputs": [], "smooth": False}
-_DECISIVE |= {"inverse": False}
+_DECISIVE: dict[str, Any] = {"transition": None, "sensor": None, "entries": {}, "inputs": []}
+_DECISIVE |= {"smooth": False, "inverse": False}
 _ADDED = _DECISIVE | {"vectorised": True, "free": {}, "time_rate": 0.0, "time_warnings": []}
 _ADDED |= {"data_warnings": [], "time_name": "time"}
 T = TypeVar("T")

@@ -76,6 +76,6 @@ def _on_steps(observations: Observations, times: Array) -> Array:
     if between.any():
         wanted, near = (observations.label(t[between.argmax()]) for t in (times, nearest))
         raise InputError(
-            f"times holds {wanted}, but a map has no state between its steps; the nearest is {near}."
+            f"times holds {wanted}, but a map has no state between steps; the nearest is {near}."
         )
     return nearest

@@ -202,7 +202,8 @@ def _read_at_instants(
         k2 = velocity(x + h / 2 * k1)
         k3 = velocity(x + h / 2 * k2)
         states.append(x + h / 6 * (k1 + 2 * (k2 + k3) + velocity(x + h * k3)))
-    times, truth = (np.arange(201) * spacing).round(6), np.array(states[::substeps])
+    times: Array = (np.arange(201.0) * spacing).round(6)
+    truth = np.array(states[::substeps])
     values = (truth[1:] + np.sqrt(R2) * _normals(random, *truth[1:].shape)).round(4)
     model = {"drift": drift, "parameters": dict(BUILT_IN[drift].defaults), "C": 1.0, "R1": 0.0}
     model |= {"R2": R2, "m0": m0, "P0": P0}

@@ -122,7 +122,7 @@ def _files(preset: Recipe) -> dict[str, str]:
         f"# times = {_toml([(start + end) / 2, end])}"
         if preset.targets is None
         else f"times = {_toml(preset.targets)}",
-        '# "mean", "variance", "covariance", "log-likelihood", a formula, "model.py:phi", or a list.',
+        '# "mean", "variance", "covariance", "log-likelihood", a formula, "model.py:phi" or a list',
         'quantity = "mean"',
         "# smooth = true  # use all the data, not only the past",
     ]

@@ -9,7 +9,7 @@ ORDERS = np.arange(1, 21)
 MODES = np.cos(np.pi * np.outer(FACES, ORDERS)) / ORDERS
 
 
-def forward(u):
+def forward(u: np.ndarray) -> np.ndarray:
     """The pressure at 15 points, from 20 cosine coefficients of log k."""
     k = np.exp(MODES @ u) * CELLS**2
     bands = np.array([-k[:-1], k[:-1] + k[1:], -k[1:]])
