@@ -62,7 +62,7 @@ class FitResult:
             low, high = (
                 tables.rounded(side[name] or 0, error or 0) for side in (self.ci_low, self.ci_high)
             )
-            told = ["-", "-"] if error is None else [f"{error:.3g}", f"{low} to {high}"]
+            told = ["-", "-"] if error is None else [tables.three_digits(error), f"{low} to {high}"]
             rows.append([name, f"{value:.6g}", *told, f"{sampling:.2g}"])
         return rows
 
@@ -113,6 +113,7 @@ def fit_result(run: StoredRun, sampled: Result) -> FitResult:
         sides = np.maximum(point - _Z * errors, low), np.minimum(point + _Z * errors, high)
         columns = np.array([point, errors, *sides, noise])
         problem = problem.with_parameters(dict(zip(names, point.tolist(), strict=True)))
+        problem.name = None  # no file holds these values
     parameters, std_error, ci_low, ci_high, monte_carlo_error = (
         {name: None if np.isnan(x) else x for name, x in zip(names, row, strict=True)}
         for row in columns.tolist()

@@ -33,6 +33,10 @@ def rounded(value: float, error: float) -> str:
     return f"{value:.{min(size - place, 16)}e}"
 
 
+def three_digits(value: float) -> str:
+    return rounded(value, value / 10)
+
+
 def time_text(label: float | str) -> str:
     return label if isinstance(label, str) else f"{label:.12g}"
 
@@ -63,7 +67,8 @@ def rounded_rows(
             for column in (columns["estimate"], *([] if exact is None else [exact]))
         )
         when = [] if times is None else [time_text(times[moment])]
-        own = [] if spread is None else [f"± {spread.flat[position]:.3g}"]
+        own = [] if spread is None else [f"± {three_digits(spread.flat[position])}"]
+        own = ["-"] * len(own) if components[component] == "log-likelihood" else own
         rows.append([*when, components[component], value, *own, f"{error:.2g}", *known])
     return rows
 

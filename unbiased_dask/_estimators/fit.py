@@ -13,7 +13,7 @@ import numpy as np
 
 from unbiased_dask._errors import InputError, RunError
 from unbiased_dask._estimators.base import Job, Measure, Plan
-from unbiased_dask._estimators.maximising import Curvature, Peak, curvature, maximise
+from unbiased_dask._estimators.maximising import NARROWEST, Curvature, Peak, curvature, maximise
 from unbiased_dask._estimators.pilot import pilot_stream
 from unbiased_dask._estimators.settings import Settings
 from unbiased_dask._estimators.time_scale import ramp_for
@@ -131,6 +131,7 @@ class Fit(Tuned):
                 value = float(f(peak.point[None])[0])
                 return _with_findings(Plan(0, 0, 0, 0, 0, 0.0, 0.0), system, peak, bend, value)
             errors = np.sqrt(np.diag(bend.covariance))
+            errors = np.maximum(errors, NARROWEST * np.abs(peak.point) * (errors > 0))
             pilot = start_pilot(settings, system.at(tuple(peak.point.tolist())), measure)
             pilot.points, pilot.spread = tuple(map(tuple, points.tolist())), np.append(errors, 1.0)
             pilot.reduce, pilot.cost = partial(_reduced, newton), spent
@@ -140,7 +141,7 @@ class Fit(Tuned):
             plan = _with_findings(method.priced(), system, peak, bend, None)
             step = np.clip(method.offset[:-1], low, high) - peak.point
             length = (np.abs(step) / np.where(errors > 0, errors, np.inf)).max()
-            if length < _NEAR:
+            if length < _NEAR or not peak.converged:
                 break
             peak = replace(peak, point=peak.point + step * min(1.0, 2 / length))
         return replace(plan, pilot_cost=spent + f.cost)
@@ -198,6 +199,11 @@ def _with_findings(
                 f"The data can hardly tell {show(names[i])} and {show(names[j])} apart: their "
                 f"errors have the correlation {correlation:.4f}."
             )
+    if peak.is_spike:
+        warnings.append(
+            "The likelihood grows without limit as a noise goes to zero. Give that noise a positive "
+            "min, or make P0 positive."
+        )
     found = {
         "centre": peak.point.tolist(),
         "std_errors": [error if np.isfinite(error) else None for error in errors.tolist()],

@@ -20,7 +20,8 @@ Likelihood = Callable[[Array], Array]
 _ROUNDS = 4
 _FIRST_STEP = 0.1  # of the search, in proportion to each parameter
 _FLAT = 1e-4  # an eigenvalue of the scaled curvature below this is no curvature
-_ON_BOUND = 0.02  # in scales
+_ON_BOUND = 0.2  # in scales
+NARROWEST = 1e-9  # of a scale, in proportion to its parameter
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,11 @@ class Peak:
     point: Array
     scales: Array
     converged: bool
+
+    @property
+    def is_spike(self) -> bool:
+        """Whether it is so narrow that the likelihood must be growing without limit."""
+        return bool((self.scales < NARROWEST * np.abs(self.point)).any())
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,19 @@ class Curvature:
 
 
 def maximise(f: Likelihood, start: Array, low: Array, high: Array, precision: float) -> Peak:
+    """While the other parameters are far off, a noise can be driven to zero and stay there. So
+    those that end on a bound get a second start, with the others where they ended.
+    """
+    peak = _climb(f, start, low, high, precision)
+    again = np.where((peak.point == low) | (peak.point == high), start, peak.point)
+    if np.array_equal(again, peak.point) or np.isnan(f(again[None])).any():
+        return peak
+    other = _climb(f, again, low, high, precision)
+    first, second = f(np.array([peak.point, other.point]))
+    return other if other.converged and second > first + 1e-3 else peak
+
+
+def _climb(f: Likelihood, start: Array, low: Array, high: Array, precision: float) -> Peak:
     """To `precision` scales, by L-BFGS-B: in logarithms of the distance from a bound, and then not.
 
     Logarithms cross orders of magnitude in a few steps, but can neither reach a bound nor leave it.
@@ -63,6 +82,8 @@ def maximise(f: Likelihood, start: Array, low: Array, high: Array, precision: fl
         scales = _scales(f, point, scales, low, high)
         point = _snapped(f, point, scales, low, high)
         units = np.where(np.isfinite(scales), scales, steps)
+        if Peak(point, scales, False).is_spike:
+            break
         slopes = _slopes(f, point, 1e-3 * units, low, high)[1] * units
         held = ((point == low) & (slopes < 0)) | ((point == high) & (slopes > 0))
         if np.abs(slopes[~held]).max(initial=0) < 0.05:
@@ -131,7 +152,7 @@ def _snapped(f: Likelihood, x: Array, scales: Array, low: Array, high: Array) ->
     """Moved onto each bound that is near and just as likely."""
     for j in np.flatnonzero(np.isfinite(scales)):
         bound = low[j] if x[j] - low[j] < high[j] - x[j] else high[j]
-        if 0 < abs(x[j] - bound) < 10 * _ON_BOUND * scales[j]:
+        if 0 < abs(x[j] - bound) < _ON_BOUND * scales[j]:
             moved = np.where(np.arange(len(x)) == j, bound, x)
             here, there = f(np.array([x, moved]))
             x = moved if there > here - 1e-4 else x

@@ -16,7 +16,7 @@ _CHANCE_LARGE, _CHANCE_SMALL, _CHANCE_CORRELATED, _CHANCE_WILD = 0.01, 0.003, 0.
 # The ratio of variances, and the correlation, that are large. Continuous data get more room, since
 # an average over an interval is checked as if it were a reading at an instant.
 _LARGE = {True: (1.4, 0.25), False: (2.0, 0.4)}
-_SHOWN = 3
+_SHOWN, _AFTERMATH = 3, 30
 
 
 def findings(problem: Problem, z: Array) -> list[str]:
@@ -80,7 +80,10 @@ def _wild_readings(problem: Problem, z: Array, wild: Array, columns: Any) -> str
     observations, sizes = problem.observations, np.where(wild, np.abs(z), 0.0)
     # A wild reading drags the filter along, so the rows just after it look wild as well.
     rows = sizes.max(axis=1)
-    firsts = np.flatnonzero((rows > 0) & (rows > np.append(0.0, rows[:-1])))
+    earlier = np.lib.stride_tricks.sliding_window_view(np.pad(rows, (_AFTERMATH, 0)), _AFTERMATH)[
+        :-1
+    ]
+    firsts = np.flatnonzero((rows > earlier[:, -1]) & (rows > earlier.max(axis=1) / 2))
     names = [observations.sensor_names[column] for column in columns]
     places = [
         f"row {observations.rows[row]} of {show(names[sizes[row].argmax()])} by {rows[row]:.3g}"

@@ -186,14 +186,16 @@ def _cut_levels(tuning: Tuning) -> Tuning:
 def _try_halves(tuning: Tuning) -> bool:
     """Measure whole minus halves at two sizes, and at a third if it does not clearly fall."""
     pilot, base = tuning.pilot, tuning.base
-    states, own = pilot.system.largest_block, pilot.particles
     # Halves that are too small for matching say nothing about larger ones.
-    size = own if own % 2 == 0 and own > 2 * states + 8 else 2 * own
+    own, smallest = pilot.particles, 2 * pilot.system.largest_block + 8
+    size = own if own % 2 == 0 and own >= smallest else 2 * own
+    # A cut is a serious step, so the last two looks repeat the ends with more replicates.
+    looks = [(size, 4), (size // 8 * 2, 6), (4 * size, 6), (size // 8 * 2, 32), (4 * size, 24)]
     found: dict[int, Moments] = {}
-    order, whole = 2.0, pilot.rungs[base].plain
-    for particles in (size, size // 8 * 2, 4 * size):
-        job = pilot.job(base, False, True, particles, fewest=8 if particles > size else 4)
-        if particles < 2 * states + 8 and found:
+    order, whole = 2.0, pilot.rungs[base].plain.variance
+    for particles, fewest in looks:
+        job = pilot.job(base, False, True, particles, fewest)
+        if particles < smallest and found:
             continue
         if not pilot.allows(job):
             break
@@ -203,25 +205,28 @@ def _try_halves(tuning: Tuning) -> bool:
             return False
         found[particles] = rung.antithetic
         small, large = (found[extreme(found)].variance for extreme in (min, max))
-        share = large * max(found) / own / max(whole.variance, 1e-300)
         if large <= pilot.rounding or small == 0:
-            order = 2.0
             break
         if len(found) > 1:
             order = math.log(small / large) / math.log(max(found) / min(found))
-            if share < 0.05 or (order > 1.6 and share < 0.5):
+            share = large * max(found) / own / max(whole, 1e-300)
+            if share < 0.05 or (order > 1.6 and (share < 0.5 or max(found) > size)):
                 break
     else:
         if order < 1.3 and pilot.settings.max_particle_level is None:
-            tuning.max_particle_level = 2
-            tuning.warnings.append(
-                "Large ensembles differ from their halves by too much"
-                f"{', as under chaos' if pilot.system.problem.model.rules else ''}, so no endless "
-                f"tail has a finite variance: ensembles are cut at {4 * own} particles, which "
-                "leaves the bias stated."
-            )
+            _cut_particles(tuning)
     if size in found:
         scale, moments = size / (2 * own), found[size]
         scaled = replace(moments, mean=scale * moments.mean, variances=scale**2 * moments.variances)
         tuning.halves = Halves(scaled, order)
     return True
+
+
+def _cut_particles(tuning: Tuning) -> None:
+    pilot, tuning.max_particle_level = tuning.pilot, 2
+    tuning.warnings.append(
+        "Large ensembles differ from their halves by too much"
+        f"{', as under chaos' if pilot.system.problem.model.rules else ''}, so no endless tail has "
+        f"a finite variance: ensembles are cut at {4 * pilot.particles} particles, which leaves "
+        "the bias stated."
+    )

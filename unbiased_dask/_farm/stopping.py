@@ -95,6 +95,8 @@ def default_samples(estimator: Estimator, system: System) -> int:
         variances is not None and system.is_gaussian and estimator.settings.split
     ):
         return estimator.min_samples
-    slowness = max(system.dim, system.largest_reading) * (4 if system.problem.codes else 1)
+    slowness = max(system.dim, system.largest_reading) * (
+        4 if system.problem.codes or system.needs_particles else 1
+    )
     affordable = int(DEFAULT_COST / slowness / estimator.plan.mean_cost)
     return max(estimator.min_samples, min(affordable, _MOST_BY_DEFAULT))

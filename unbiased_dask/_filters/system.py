@@ -13,7 +13,6 @@ import numpy as np
 
 from unbiased_dask._filters.grid import Grid
 from unbiased_dask._problem import InverseProblem, Problem
-from unbiased_dask._problem.formulas import CONSTANTS
 from unbiased_dask._problem.problem import MAX_SMOOTHED
 from unbiased_dask._problem.targets import map_steps
 from unbiased_dask._types import Array, Integers
@@ -190,7 +189,7 @@ class System:
             "discrete readings": problem.discrete,
             "a nonlinear sensor": "sensor" in model.rules,
             "a forcing b": "b" in model.entries,
-            "inputs": bool((model.names - set(CONSTANTS)) & set(problem.observations.inputs)),
+            "inputs": bool(model.names & set(problem.observations.inputs)),
             "smoothing": problem.smooth,
             "this quantity": len(quantities) > 1 or "log-likelihood" in quantities,
         }

@@ -145,7 +145,7 @@ class SplitEngine:
         """The arena is free between calls, so blocks take turns with the memory for it."""
         dim, k, rows = len(block.m0), block.H.shape[1], len(memory.mean)
         side = min(k, run.particles) if block.R[..., 0].all() and not len(block.taper) else k
-        size = (12 * dim + 6 * k + 3 * rows + 8) * stride_for(run.particles)
+        size = (12 * dim + 6 * k + 4 * rows + 8) * stride_for(run.particles)
         size += 32 * (rows + side) * stride_for(max(dim, side)) + 16 * (rows + LANES) * stride_for(
             k
         )

@@ -238,6 +238,17 @@ def standardise(out: Matrix, forecast: Forecast, R: Matrix, innovation: Matrix) 
 
 
 @compiled
+def _clear_rounding(a: Matrix, before: Matrix, root: Matrix) -> None:
+    """A state that an exact sensor has fixed keeps a spread of rounding, which upsets `match`."""
+    for i in range(a.rows):
+        row, noise = rows_of(a, i, 1), rows_of(root, i, 1)
+        left = squared_norm(row) + a.columns * squared_norm(noise)
+        if left < 1e-24 * squared_norm(rows_of(before, i, 1)):
+            combine(row, 0.0, row, 0.0, row)
+            combine(noise, 0.0, noise, 0.0, noise)
+
+
+@compiled
 def analyse(
     ensemble: Ensemble, forecast: Forecast, R: Matrix, innovation: Matrix, errors: Matrix
 ) -> None:
@@ -247,9 +258,13 @@ def analyse(
     pulled = (1.0 / (b.columns - 1)) * (b.T @ innovation) if forecast.wide else innovation
     add_to(ensemble.mean, 1.0, forecast.cross @ back_solve(U, forward_solve(U, pulled)))
     gain = kalman_gain(forecast) if errors.rows else square_root_gain(forecast, R)
+    before = 1.0 * a if forecast.exact else a
     multiply(a, True, -1.0, gain, b)
+    if forecast.exact:
+        gain = gain * R.T
+        _clear_rounding(a, before, gain)
     if errors.rows:
-        add_noise(a, ensemble.dim, gain * R.T if forecast.exact else gain, errors)
+        add_noise(a, ensemble.dim, gain, errors)
 
 
 @compiled
