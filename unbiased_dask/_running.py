@@ -132,6 +132,7 @@ def start(problem: Problem, store: _Path | None, options: Mapping[str, Any], fit
         "requested": stop.samples,
     }
     run |= {"tol": stop.tol, "pilot_tol": stop.tol, "rel_tol": stop.rel_tol}
+    run |= {"pilot_rel_tol": stop.rel_tol}
     shape, components, times = layout(problem, fit)
     with (
         Interrupts() as interrupts,

@@ -18,6 +18,7 @@ from unbiased_dask._types import Array
 Likelihood = Callable[[Array], Array]
 
 _ROUNDS = 4
+_ROUGH = 3e-3  # the precision of the search in logarithms
 _FIRST_STEP = 0.1  # of the search, in proportion to each parameter
 _FLAT = 1e-4  # an eigenvalue of the scaled curvature below this is no curvature
 _ON_BOUND = 0.2  # in scales
@@ -73,7 +74,7 @@ def _climb(f: Likelihood, start: Array, low: Array, high: Array, precision: floa
         plain = np.isinf(free.low) & np.isinf(free.high)
         steps = np.where(plain, np.maximum(scales, _FIRST_STEP * np.abs(point)), _FIRST_STEP)
         box = np.where(plain, low, -np.inf), np.where(plain, high, np.inf)
-        found = _ascend(partial(_through, f, free), free.free(point), steps, *box, 1e-3)
+        found = _ascend(partial(_through, f, free), free.free(point), steps, *box, _ROUGH)
         point = free.bounded(found)
         scales = _scales(f, point, scales, low, high)
         point = _ascend(
@@ -99,7 +100,8 @@ def _through(f: Likelihood, transform: Transform, z: Array) -> Array:
 def _slopes(f: Likelihood, x: Array, steps: Array, low: Array, high: Array) -> tuple[float, Array]:
     """The value and the gradient, by differences that stay within the bounds."""
     ahead, behind = np.minimum(x + np.diag(steps), high), np.maximum(x - np.diag(steps), low)
-    values = f(np.vstack([x, ahead, behind]))
+    points, places = np.unique(np.vstack([x, ahead, behind]), axis=0, return_inverse=True)
+    values = f(points)[places.ravel()]
     up, down = values[1:].reshape(2, -1)
     # Beside a bad value, the point itself stands in.
     widths = np.diag(ahead - x) * np.isfinite(up) + np.diag(x - behind) * np.isfinite(down)
@@ -115,7 +117,10 @@ def _ascend(
     first = float(f(start[None])[0])
 
     def objective(z: Array) -> tuple[float, Array]:
-        value, slopes = _slopes(f, np.clip(start + units * z, low, high), 1e-4 * units, low, high)
+        # A rough search takes its differences forwards, at half the cost.
+        x, rough = np.clip(start + units * z, low, high), precision >= _ROUGH
+        steps = (1e-6 if rough else 1e-4) * units
+        value, slopes = _slopes(f, x, steps, np.where(x < high, x, low) if rough else low, high)
         loss = first - value if np.isfinite(value) else 1e30
         # Far below the start, only the logarithm of the loss counts, so a line search recovers.
         return (
@@ -123,7 +128,7 @@ def _ascend(
         )
 
     bounds = np.column_stack([(low - start) / units, (high - start) / units])
-    options = {"gtol": precision, "ftol": precision**2 / 1e3, "maxiter": 300, "maxcor": 30}
+    options = {"gtol": precision, "ftol": precision**2 / 1e3, "maxiter": 120, "maxcor": 30}
     found = minimize(
         objective, 0 * start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
     )

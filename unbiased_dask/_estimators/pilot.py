@@ -158,8 +158,8 @@ class Pilot:
         return self._work + self.work_of(job.filters) * job.replicates
 
     def allows(self, job: Job) -> bool:
-        """Whether the user's cap does."""
-        return self.cost + job.cost <= (self.settings.max_pilot_cost or math.inf)
+        """Whether the user's cap does. A fifth of it is left for the survey."""
+        return self.cost + job.cost <= 0.8 * (self.settings.max_pilot_cost or math.inf)
 
     def job(
         self, level: int, coupled: bool, halves: bool, particles: int | None = None, fewest: int = 4
@@ -172,7 +172,7 @@ class Pilot:
         if self.rungs and self.rungs[max(self.rungs)].plain.variance <= self.rounding:
             replicates = 2
         if (cap := self.settings.max_pilot_cost) is not None:
-            replicates = min(replicates, min(cap // 4, (cap - self.cost) // 2) // filters.cost)
+            replicates = min(replicates, cap // 8 // filters.cost)
         replicates = max(2, min(replicates, _MAX_NUMBERS // self.system.width))
         return Job(filters, pilot_stream(level, particles, 2 * coupled + halves), replicates)
 

@@ -25,7 +25,7 @@ _SHOWN_ROWS, _SHOWN_SENSORS = 2_000, 12
 
 @dataclass(frozen=True)
 class Survey:
-    """An array is absent if its filter blew up.
+    """An array is absent if its filter blew up, or would have passed the cap on the pilot's cost.
 
     - `spread` (width,): the filter's own standard deviation in each output;
     - `path_times` (n,), and `path_mean` and `path_spread` (n, k): of the states, and then of what a
@@ -60,9 +60,14 @@ def take_survey(settings: Settings, system: System, plan: Plan, measure: Measure
             cheap = level_within(_CHEAP_STEPS / max(view.horizon, 1e-300) / view.dim)
             level = max(level, min(cheap, level_within(4 * rates.settled_rate(view))))
         particles = min(usual_particles(view), max(512, 2 * view.largest_block))
+        if plan.base_particles > 2 * view.largest_block + 8:
+            particles = min(particles, plan.base_particles)
+        output = None
         for finer in (level, level + 2) if view.has_levels else (level,):
             grid = view.grid(True, finer, ramp_for(view, finer))
             filters = Filters(grid, finer, particles, points=(point,) * bool(point), view=name)
+            if plan.pilot_cost + cost + filters.cost > (settings.max_pilot_cost or np.inf):
+                break
             output = measure(Job(filters, pilot_stream(finer, particles, 4), 1)).ravel()
             cost += filters.cost
             wanted = ~np.isnan(view.problem.observations.rates).ravel() if name == "check" else ...
@@ -84,7 +89,8 @@ def take_survey(settings: Settings, system: System, plan: Plan, measure: Measure
     if system.inverse:
         return Survey(_check_inversion(system, arrays), cost, arrays)
     output = look("check")[1]
-    assert output is not None
+    if output is None:
+        return Survey([], cost, arrays)
     z = output.reshape(problem.observations.rates.shape)
     # Each stretch of rows is shown by its largest innovation.
     stretches = np.array_split(np.nan_to_num(np.abs(z)).max(axis=1), min(len(z), _SHOWN_ROWS))

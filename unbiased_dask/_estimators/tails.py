@@ -39,7 +39,7 @@ def order_of(finer: list[Moments]) -> float:
     return math.log2(first / last) / steps if steps and first > 0 and last > 0 else 2.0
 
 
-def extrapolate(finer: list[Moments], resolved: bool) -> Tail:
+def extrapolate(finer: list[Moments], resolved: bool, spread: Array | None) -> Tail:
     """`resolved` says that the last level is finer than the data and than every known rate.
 
     Before that a pattern in the means may end at any level, so the whole tail stays in doubt.
@@ -50,6 +50,12 @@ def extrapolate(finer: list[Moments], resolved: bool) -> Tail:
     # A component can be small at one level by chance.
     sizes = np.sqrt(np.maximum(_signal(last), min(decay, 1.0) ** 2 * _signal(before)))
     decay = float(np.clip(decay, 0.35 if resolved else 0.6, 0.75))
+    if not resolved:
+        # Under rough data the means are erratic, so each borrows from more levels and its fellows.
+        recent = [_signal(m) * 0.25**age for age, m in enumerate(reversed(finer[-4:]))]
+        sizes = np.maximum(sizes, np.sqrt(np.mean(recent, axis=0)))
+        if spread is not None and (spread > 0).all():
+            sizes = np.maximum(sizes, spread * np.sqrt(np.mean(np.square(sizes / spread))))
     doubt = sizes * decay / (1 - decay)
     ratio = _ratio(last, before) if len(finer) > 2 else 0.0
     if not ratio or last.weights @ np.square(last.mean - ratio * before.mean) > last.square / 4:

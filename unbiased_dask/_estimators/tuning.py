@@ -17,6 +17,7 @@ from unbiased_dask._filters.system import System
 _LEVELS_ABOVE_BASE = 2  # the fewest that the pilot measures, whatever they cost
 _LEVELS_OF_DOUBT = 4  # the fewest before it gives up on a coupling
 _MAX_BLOW_UPS = 4
+_AFFORDABLE_STEPS = 2**16
 _NEAR_BEST = 1.2  # of two allocations this close, the one with the cheaper samples wins
 _CLEAR = 0.1  # the share of the work that doubt about the tail may cause
 
@@ -106,9 +107,7 @@ def _climb(pilot: Pilot, lowest: int) -> Tuning | None:
         return None
     if not system.has_levels:
         return Tuning(pilot, lowest, max_level=lowest)
-    resolving = level_within(rates.settled_rate(system))
-    if not (system.problem.discrete or system.inverse):
-        resolving = max(resolving, pilot.grid.first_level_within(system.spacing))
+    resolving = max(level_within(rates.settled_rate(system)), _spacing_level(pilot))
     tuning, level = None, lowest
     while True:
         level += 1
@@ -119,13 +118,20 @@ def _climb(pilot: Pilot, lowest: int) -> Tuning | None:
             return tuning and _cut_levels(tuning)
         if not pilot.climb(job):
             return None
-        tail = extrapolate(pilot.differences(lowest), level > resolving)
+        tail = extrapolate(pilot.differences(lowest), level > resolving, pilot.spread)
         tuning = Tuning(pilot, lowest, tail, unresolved=max(0, resolving - level))
         if settings.base_level is None and not _is_noiseless(pilot):
             highest = min(max(lowest, level - 1), chosen(settings.max_level, level))
             options = [replace(tuning, base=base).allocation for base in range(lowest, highest + 1)]
             least = min(option.work for option in options)
             tuning.base = next(o.base_level for o in options if o.work <= _NEAR_BEST * least)
+
+
+def _spacing_level(pilot: Pilot) -> int:
+    """From this level on, the path of continuous data no longer looks rough."""
+    system, grid = pilot.system, pilot.grid
+    smooth = system.problem.discrete or system.inverse
+    return grid.base_level if smooth else grid.first_level_within(system.spacing)
 
 
 def _is_noiseless(pilot: Pilot) -> bool:
@@ -150,7 +156,9 @@ def _is_done(tuning: Tuning, spent: float) -> bool:
     if pilot.weights @ np.square(tuning.tail.doubt) <= pilot.rounding:
         return True
     if _is_noiseless(pilot):
-        return spent > pilot.budget / 4 and len(finer) > _LEVELS_ABOVE_BASE
+        # Its differences are exact, so the pilot is the cheapest way past the data's spacing.
+        rough = finest <= _spacing_level(pilot) and pilot.grid.total(finest) < _AFFORDABLE_STEPS
+        return spent > pilot.budget / 4 and len(finer) > _LEVELS_ABOVE_BASE and not rough
     if finest - tuning.base < _LEVELS_ABOVE_BASE:
         return spent > 4 * pilot.budget
     return spent > pilot.budget or tuning.allocation.tail_share < _CLEAR
@@ -161,7 +169,6 @@ def _cut_levels(tuning: Tuning) -> Tuning:
     system, finest, finer = pilot.system, max(pilot.rungs), pilot.differences(min(pilot.rungs))
     if pilot.settings.max_level is not None:
         return tuning
-    rough = not system.problem.discrete and finest <= pilot.grid.first_level_within(system.spacing)
     sizes = [moments.square for moments in finer[-4:-2]] or [math.inf]
     stalled = finer[-1].trust > 0.9 and finer[-1].square > max(*sizes, 100 * pilot.rounding) / 2
     if _is_uncoupled(pilot):
@@ -171,7 +178,7 @@ def _cut_levels(tuning: Tuning) -> Tuning:
         tuning.base = top if pilot.settings.base_level is None else tuning.base
         why = "Fine and coarse filters stay as far apart as unrelated ones"
         why += ", as under chaos" if system.problem.model.rules else ""
-    elif stalled and not rough:
+    elif stalled and finest > _spacing_level(pilot):
         top, why = finest, "The answer still moves as much at each finer step as at the one before"
     else:
         return tuning

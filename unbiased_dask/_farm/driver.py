@@ -135,7 +135,9 @@ class Driver:
         if rel_tol is None:
             return tol and stopping.Tolerance(tol)
         if self.stored.spread is None:
-            raise RunError("the filter that measures the spread blew up; resume with --tol")
+            raise RunError(
+                "the spread is unknown, as its filter blew up or was capped; resume with --tol"
+            )
         return stopping.Tolerance(rel_tol, self.stored.spread)
 
     def _announce(self, estimator: Estimator, samples: int | None) -> None:
