@@ -1,19 +1,40 @@
-"""Runs the named studies, or all of them. Every seed is fixed."""
+"""Runs the named studies, or all but the extra ones. Every seed is fixed."""
 
 from functools import partial
 
 from scripts.parts import chosen_parts
-from scripts.studies import coverage
+from scripts.studies import (
+    coverage,
+    evaluations,
+    fitting,
+    limits,
+    model_check,
+    nonlinear,
+    picture,
+    rates,
+)
 from scripts.studies.desk import open_desk
 
 STUDIES = {
+    "wells": limits.wells,
+    "sensor": limits.sensor,
+    "inversion": limits.inversion,
+    "linear": limits.linear,
+    "tracking": nonlinear.tracking,
+    "chaos": nonlinear.chaos,
+    "rates": rates.rates,
     "coverage": coverage.coverage,
+    "evaluations": evaluations.evaluations,
+    "fit-exact": fitting.exact,
+    "fit-sampled": fitting.sampled,
+    "fit-intervals": fitting.intervals,
+    "model-check": model_check.model_check,
 }
-# Each problem's coverage can also be asked for alone.
-SINGLES = {
-    f"coverage-{name}": partial(coverage.coverage, names=(name,)) for name in coverage.PROBLEMS
+EXTRA = {
+    "picture": picture.picture,
+    **{f"coverage-{name}": partial(coverage.coverage, names=(name,)) for name in coverage.PROBLEMS},
 }
 
-for study, effort in chosen_parts(STUDIES, SINGLES):
+for study, effort in chosen_parts(STUDIES, EXTRA):
     with open_desk(effort) as desk:
         study(desk)

@@ -1,33 +1,14 @@
-"""Nonlinear drifts, where a plain filter with a fine step and a large ensemble is the yardstick."""
+"""Chaotic models, where the yardstick is the truth behind the simulated data."""
+
+import time
 
 import numpy as np
 
 import unbiased_dask as ud
 from scripts.markdown import header, row
+from scripts.studies.desk import Desk
 from unbiased_dask._options import VARIANTS
 from unbiased_dask._problem import simulated_truth
-
-
-def agreement(estimate) -> None:
-    """The coarser level of each problem is the control: Euler's bias still shows there."""
-    header(
-        "Problem", "Variant", "Plain filter's level", "`rmse` of `tuned`, and of it",
-        "Differences in standard errors, rms", "Largest",
-    )  # fmt: skip
-    for name, levels in (("double-well", (11, 6)), ("lorenz63", (17, 14))):
-        for variant in VARIANTS:
-            tuned = estimate(name, variant=variant, samples=1000, seed=1)
-            for level in levels:
-                plain = estimate(
-                    name, method="enkbf", variant=variant, base_level=level, base_particles=4096,
-                    samples=32, seed=2,
-                )  # fmt: skip
-                errors = np.hypot(tuned.std_error, plain.std_error)
-                scores = (tuned.estimate - plain.estimate) / errors
-                row(
-                    f"`{name}`", variant, level, f"{tuned.rmse:.2g}, {plain.rmse:.2g}",
-                    f"{np.sqrt(np.square(scores).mean()):.2f}", f"{np.abs(scores).max():.1f}",
-                )  # fmt: skip
 
 
 def climatological_spread(problem: ud.Problem) -> float:
@@ -39,17 +20,48 @@ def climatological_spread(problem: ud.Problem) -> float:
     return float(x.std())
 
 
-def tracking_error(problem: ud.Problem, result: ud.Result) -> float:
-    times, states = simulated_truth("lorenz96")
+def tracking_error(problem: ud.Problem, result: ud.Result, name: str = "lorenz96") -> float:
+    """As DAPPER has it: the average over time of the root mean square over the components."""
+    times, states = simulated_truth(name)
     truth = states[np.searchsorted(times, problem.output_times - 1e-9)]
-    return float(np.sqrt(np.square(result.estimate - truth).mean()))
+    return float(np.sqrt(np.square(result.estimate - truth).mean(axis=1)).mean())
 
 
-def tracking(estimate) -> None:
-    problem = ud.load_problem("lorenz96")
-    result, spread = estimate(problem, seed=1), climatological_spread(problem)
-    error = tracking_error(problem, result)
-    print(f"Error against the truth {error:.2f}, {error / spread:.2f} of the spread {spread:.2f}.")
-    print(
-        f"{result.samples} samples, rmse {result.rmse:.2g}, warnings: {result.warnings or 'none'}"
-    )
+def tracking(desk: Desk) -> None:
+    """The shortest run of each. No burn-in is left out of the error."""
+    header("Problem", "Error against the truth", "DAPPER's", "`rmse`", "`bias`", "Time (s)")
+    notes = []
+    for name, published in (("lorenz63-discrete", 0.56), ("lorenz96-discrete", 0.22)):
+        problem, began = ud.load_problem(name), time.perf_counter()
+        result = desk.estimate(problem, samples=desk.count(20), seed=1)
+        row(
+            f"`{name}`", f"{tracking_error(problem, result, name):.3f}", published,
+            f"{result.rmse:.2g}", _shown(result.bias), f"{time.perf_counter() - began:.1f}",
+        )  # fmt: skip
+        notes += [f"`{name}`: {warning}" for warning in result.warnings]
+    print("", *notes, sep="\n")
+
+
+def chaos(desk: Desk) -> None:
+    """The first 100 readings of `lorenz63-discrete`, where the deterministic variant's rates fail."""
+    whole = ud.load_problem("lorenz63-discrete")
+    edges, values = whole.observations.edges, whole.observations.rates
+    data = ud.Observations(edges[1:101], values[:100], "discrete", start=0)
+    problem, notes = ud.Problem(whole.model, data, times="rows"), []
+    desk.estimate(problem, method="enkbf", samples=2, seed=1)  # compiles
+    header("Variant", "Seed", "Time (s)", "Error against the truth", "`rmse`", "`bias`", "Warnings")
+    for variant in VARIANTS:
+        for seed in desk.seeds(3):
+            began = time.perf_counter()
+            result = desk.estimate(problem, variant=variant, seed=seed)
+            row(
+                variant, seed, f"{time.perf_counter() - began:.1f}",
+                f"{tracking_error(problem, result, 'lorenz63-discrete'):.3f}",
+                f"{result.rmse:.2g}", _shown(result.bias), len(result.warnings),
+            )  # fmt: skip
+            notes += [f"{variant}: {warning}" for warning in result.warnings]
+    print("", *dict.fromkeys(notes), sep="\n")
+
+
+def _shown(bias: float | None) -> str:
+    return "unknown" if bias is None else f"{bias:.2g}"
