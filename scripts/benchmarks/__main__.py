@@ -1,19 +1,35 @@
-"""Runs the named parts of the benchmark, or all of them. Use an otherwise idle machine."""
+"""Runs the named parts of the benchmark, or all but the extra ones. Use an idle machine."""
 
-from scripts.benchmarks import commands, kernel, scale
+from functools import partial
+
+from scripts.benchmarks import calibrating, commands, kernel, others, released, scale
 from scripts.parts import chosen_parts
 
 PARTS = {
+    "efficiency": released.efficiency,
+    "short-run": released.short_run,
+    "formulas": released.formulas,
+    "aggregate": released.aggregate,
+    "plain": others.plain,
+    "dapper": others.dapper,
+    "fit": calibrating.fit,
+    "busy": calibrating.busy,
+    "data": calibrating.data,
+    "steps": kernel.steps,
     "kernel": kernel.against_baseline,
     "limits": kernel.against_limits,
     "blocks": kernel.blocks,
     "farm": commands.farm,
     "rates": commands.rates,
-    "scale": scale.scale,
+    "scale": lambda _: scale.scale(),
     "growth": commands.growth,
     "reading": commands.reading,
     "start-up": commands.start_up,
 }
+EXTRA = {
+    f"efficiency-{name.replace(' as ', '-').lower()}": partial(released.efficiency, names=(name,))
+    for name in released.EFFICIENCY
+}
 
-for part, _ in chosen_parts(PARTS, {}):
-    part()
+for part, effort in chosen_parts(PARTS, EXTRA):
+    part(effort)

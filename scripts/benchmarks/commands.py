@@ -66,40 +66,41 @@ def write_tiny(folder: str) -> None:
     Path(folder, "tiny.csv").write_text("time,y\n1,0.5\n2,0.7\n")
 
 
-def farm() -> None:
-    header("Method", "Samples", "1 worker (s)", "2 workers (s)", "Speed-up", "In kernels, 1 and 2")
+def farm(effort: float) -> None:
+    header("Problem", "Samples", "1 worker (s)", "2 workers (s)", "Speed-up", "In kernels, 1 and 2")
     with tempfile.TemporaryDirectory() as folder:
-        for method in ("tuned", "single-term"):
-            run = f"run ou2 --method {method} --seed 1 --json"
-            trial = command(f"{run} --samples 40000", folder).result
-            samples = int(40000 * 60 / trial["cpu_seconds"])
-            runs = (f"{run} --samples {samples} --workers {n}" for n in (1, 2))
-            one, two = in_turns(*(partial(command, each, folder) for each in runs), rounds=3)
-            shares = (t.result["cpu_seconds"] / (n * t.seconds) for n, t in ((1, one), (2, two)))
-            row(
-                method, f"{samples:,}", f"{one.seconds:.1f}", f"{two.seconds:.1f}",
-                f"{one.seconds / two.seconds:.2f}", " and ".join(f"{s:.0%}" for s in shares),
-            )  # fmt: skip
+        run = "run double-well --seed 1 --json"
+        trial = command(f"{run} --samples 300 --workers 1", folder).result
+        samples = int(300 * 45 * effort / trial["cpu_seconds"])
+        one, two = (command(f"{run} --samples {samples} --workers {n}", folder) for n in (1, 2))
+    shares = (t.result["cpu_seconds"] / (n * t.seconds) for n, t in ((1, one), (2, two)))
+    row(
+        "`double-well`", f"{samples:,}", f"{one.seconds:.1f}", f"{two.seconds:.1f}",
+        f"{one.seconds / two.seconds:.2f}", " and ".join(f"{s:.0%}" for s in shares),
+    )  # fmt: skip
 
 
-def rates() -> None:
+def rates(effort: float) -> None:
     """What a task and a sample cost outside the kernels, from the difference of two runs."""
     with tempfile.TemporaryDirectory() as folder:
         write_tiny(folder)
         run = f"run tiny.toml {TINY_RUN} --workers 1 --json"
+        command(f"{run} --samples 10", folder)  # compiles
+        tasks, samples = round(3000 * effort), round(9e6 * effort)
         few, many = (
-            command(f"{run} --samples {n} --samples-per-task 1", folder) for n in (200, 3200)
+            command(f"{run} --samples {200 + n} --samples-per-task 1", folder) for n in (0, tasks)
         )
-        rate = 3000 / (many.seconds - few.seconds)
+        rate = tasks / (many.seconds - few.seconds)
         print(f"Tasks a second, scheduler and worker included: {rate:.0f}")
-        few, many = (command(f"{run} --samples {n}", folder) for n in (1e6, 1e7))
+        few, many = (command(f"{run} --samples {10**6 + n}", folder) for n in (0, samples))
         outside = [t.cpu_seconds - t.result["cpu_seconds"] for t in (few, many)]
-        rate = 9e6 / (outside[1] - outside[0])
+        rate = samples / (outside[1] - outside[0])
         print(f"Samples a second drawn, packed, written and reduced: {rate:.2g}")
 
 
-def growth() -> None:
-    header("Command", "1e6 samples", "1e7 samples", "Time ratio", "Memory ratio")
+def growth(effort: float) -> None:
+    sizes = round(1e6 * effort), round(1e7 * effort)
+    header("Command", *(f"{n:,} samples" for n in sizes), "Time ratio", "Memory ratio")
     with tempfile.TemporaryDirectory() as folder:
         write_tiny(folder)
         command(f"run tiny.toml {TINY_RUN} --samples 10", folder)
@@ -107,18 +108,18 @@ def growth() -> None:
             ("run", f"run tiny.toml {TINY_RUN} --samples {{0}} --store {{0}}.zarr"),
             ("aggregate", "aggregate {0}.zarr"),
         ):
-            few, many = (command(arguments.format(n), folder) for n in (10**6, 10**7))
+            few, many = (command(arguments.format(n), folder) for n in sizes)
             row(
                 name, *(f"{t.seconds:.1f} s, {t.megabytes:.0f} MB" for t in (few, many)),
                 f"{many.seconds / few.seconds:.1f}", f"{many.megabytes / few.megabytes:.2f}",
             )  # fmt: skip
 
 
-def reading() -> None:
+def reading(effort: float) -> None:
     """Loading a problem, beyond what a file of two rows takes."""
-    header("Time column", "1e5 rows", "1e6 rows", "Time ratio", "Memory ratio")
+    sizes = (2, round(1e5 * effort), round(1e6 * effort))
+    header("Time column", *(f"{n:,} rows" for n in sizes[1:]), "Time ratio", "Memory ratio")
     load = [sys.executable, "-c", "import sys, unbiased_dask as ud; ud.load_problem(sys.argv[1])"]
-    sizes = (2, 10**5, 10**6)
     origin = datetime(2000, 1, 1)
     columns: dict[str, tuple[Callable[[int], object], str]] = {
         "numbers": (lambda k: k / 8, ""),
@@ -132,7 +133,7 @@ def reading() -> None:
                 with open(Path(folder, f"{rows}.csv"), "w") as file:
                     file.writelines(f"{time_of(k)},{math.sin(k):.6f}\n" for k in range(rows))
             timers = (partial(timed, [*load, f"{rows}.toml"], folder) for rows in sizes)
-            least, *timings = in_turns(*timers, rounds=3)
+            least, *timings = in_turns(*timers, rounds=math.ceil(2 * effort))
             few, many = [
                 (t.seconds - least.seconds, t.megabytes - least.megabytes) for t in timings
             ]
@@ -142,12 +143,12 @@ def reading() -> None:
             )  # fmt: skip
 
 
-def start_up() -> None:
+def start_up(effort: float) -> None:
     with tempfile.TemporaryDirectory() as folder:
         helped, imported = in_turns(
             lambda: command("--help", folder).seconds,
             lambda: timed([sys.executable, "-c", "import numpy, click"], folder).seconds,
-            rounds=7,
+            rounds=math.ceil(7 * effort),
         )
         print(
             f"--help: {helped:.3f} s, {helped / imported:.2f} times the import of NumPy and click"

@@ -4,6 +4,7 @@ import re
 import timeit
 from collections.abc import Callable
 from functools import partial
+from math import ceil
 
 import numba
 import numpy as np
@@ -12,12 +13,11 @@ import unbiased_dask as ud
 from scripts import baseline
 from scripts.benchmarks.turns import in_turns
 from scripts.markdown import header, row
-from unbiased_dask._filters.ensembles import Runner
-from unbiased_dask._filters.grid import Grid
 from unbiased_dask._filters.noise import fill_normals, seed
+from unbiased_dask._filters.runner import Runner
 from unbiased_dask._filters.simd import LANES, data, fma, splat, total
 from unbiased_dask._filters.specification import Filters, Scheme
-from unbiased_dask._filters.system import build_system
+from unbiased_dask._filters.system import System
 
 TARGETS = {(2, 50): 80, (2, 800): 30, (10, 50): 15, (10, 800): 6, (100, 50): 2, (100, 800): 2.5}
 
@@ -41,27 +41,29 @@ def baseline_problem(dim: int) -> ud.Problem:
     )
 
 
-def kernel_timer(problem: ud.Problem, particles: int, scheme: Scheme, work: float = 1e7) -> Timer:
-    """Seconds per particle-step of coupled filters at level 5, noise and set-up included.
+def kernel_timer(
+    problem: ud.Problem, particles: int, scheme: Scheme, work: float = 1e7, level: int = 5
+) -> Timer:
+    """Seconds per particle-step of coupled filters, noise and set-up included.
 
     A call runs a few samples, as a task does.
     """
-    system = build_system(problem)
+    system = System(problem)
     runner = Runner(system, scheme, (1, 2))
     runner.compile()
-    filters = Filters(Grid(system.times, 4), 5, particles, coupled=True)
+    filters = Filters(system.grid(scheme.split, level - 1), level, particles, coupled=True)
     indices = np.arange(max(1, int(work / system.dim / filters.cost)))
     return timer(lambda: runner.run(filters, indices, 0), len(indices) * filters.cost)
 
 
-def against_baseline() -> None:
+def against_baseline(effort: float) -> None:
     header("d", "Particles", "Variant", "Baseline (ns)", "Kernel (ns)", "Multiple", "Target")
     for (dim, particles), target in TARGETS.items():
         for name, vanilla, share in (("deterministic", False, 1.0), ("vanilla", True, 0.7)):
             slow, fast = in_turns(
                 partial(baseline.seconds_per_particle_step, dim, particles, vanilla=vanilla),
-                kernel_timer(baseline_problem(dim), particles, Scheme(vanilla, False, False)),
-                rounds=3 if dim == 100 else 9,
+                kernel_timer(baseline_problem(dim), particles, Scheme("euler", vanilla)),
+                rounds=ceil(effort * (1 if dim == 100 else 5)),
             )
             times = f"{slow * 1e9:.0f}", f"{fast * 1e9:.1f}"
             row(dim, particles, name, *times, f"{slow / fast:.3g}", f"{target * share:.3g}")
@@ -84,14 +86,14 @@ def _multiply_adds(x: float, repeats: int) -> float:
     return total(a + b + c + d + e + f)
 
 
-def against_limits() -> None:
+def against_limits(effort: float) -> None:
     state, out, generator = np.zeros(4 * LANES), np.zeros(1600), np.random.default_rng(0)
     normal, numpy_normal, operation, *kernels = in_turns(
         timer(lambda: _noise(state, out, 10**4), 10**4 * len(out)),
         timer(lambda: generator.standard_normal(10**6), 10**6),
         timer(lambda: _multiply_adds(0.5, 10**7), 2 * LANES * 6 * 10**7),
-        *(kernel_timer(baseline_problem(d), n, Scheme(False, False, False)) for d, n in TARGETS),
-        rounds=7,
+        *(kernel_timer(baseline_problem(d), n, Scheme("euler", False)) for d, n in TARGETS),
+        rounds=ceil(5 * effort),
     )
     assembly = fill_normals.inspect_asm(fill_normals.signatures[0])
     packed, scalar = (
@@ -109,12 +111,31 @@ def against_limits() -> None:
         row(dim, particles, *times, f"{operations * operation / seconds:.0%}")
 
 
-def blocks() -> None:
+def blocks(effort: float) -> None:
     header("Variant", "ou10 (ns)", "ou500 (ns)", "Ratio", "Target")
     problems = [ud.load_problem(name) for name in ("ou10", "ou500")]
     for name, vanilla in (("deterministic", False), ("vanilla", True)):
-        scheme = Scheme(vanilla, stable=True, centred=True)
+        scheme = Scheme("stable", vanilla, centred=True)
         # The small problem is timed for as long as the large one, or its best would be luckier.
-        timers = (kernel_timer(problem, 128, scheme, work=2.5e8) for problem in problems)
-        small, large = in_turns(*timers, rounds=3)
+        timers = (kernel_timer(problem, 128, scheme, work=2.5e8 * effort) for problem in problems)
+        small, large = in_turns(*timers, rounds=ceil(2 * effort))
         row(name, f"{small * 1e9:.1f}", f"{large * 1e9:.0f}", f"{large / small:.1f}", "at most 60")
+
+
+def steps(effort: float) -> None:
+    """Nanoseconds per particle-step of coupled filters with 512 particles."""
+    header("Problem", "`stable`, deterministic", "Vanilla", "`split`, deterministic", "Vanilla")
+    for name, level in (
+        ("ou2", 5),
+        ("ou10", 5),
+        ("double-well", 6),
+        ("lorenz63", 9),
+        ("lorenz96", 8),
+    ):
+        problem = ud.load_problem(name)
+        timers = (
+            kernel_timer(problem, 512, Scheme(scheme, vanilla, centred=True), 3e6, level)
+            for scheme in ("stable", "split")
+            for vanilla in (False, True)
+        )
+        row(f"`{name}`", *(f"{t * 1e9:.3g}" for t in in_turns(*timers, rounds=ceil(2 * effort))))

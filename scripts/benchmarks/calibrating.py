@@ -1,0 +1,89 @@
+"""What fits and inversions cost."""
+
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+from distributed import get_worker
+
+from scripts.benchmarks.commands import timed
+from scripts.benchmarks.released import EITHER
+from scripts.markdown import header, row
+from scripts.studies.desk import open_desk
+from scripts.studies.problems import elliptic, elliptic_forward
+
+THREADS, NAP_SECONDS = 16, 0.002
+
+
+def fit(effort: float) -> None:
+    """On `lynx-hare` with all eight parameters free, in a cluster that has started."""
+
+    def seconds(action: partial) -> float:
+        began = time.perf_counter()
+        action()
+        return time.perf_counter() - began
+
+    with open_desk(effort) as desk:
+        run, whole = (partial(action, "lynx-hare", seed=1) for action in (desk.estimate, desk.fit))
+        ran = min(seconds(run) for _ in range(3))
+        began, result = time.perf_counter(), whole()
+        fitted = time.perf_counter() - began
+    header("Default `run` (s)", "`fit` (s)", "Ratio (target: 25)", "Converged")
+    row(f"{ran:.2f}", f"{fitted:.1f}", f"{fitted / ran:.1f}", result.converged)
+    print("", *result.warnings, sep="\n")
+
+
+def _sleepy_forward(u: np.ndarray) -> np.ndarray:
+    began = time.perf_counter()
+    time.sleep(NAP_SECONDS)
+    values = elliptic_forward(u)
+    with suppress(ValueError):  # the driver tries it too
+        get_worker().calls.append((began, time.perf_counter()))
+    return values
+
+
+def _take_calls(dask_worker: Any) -> list[tuple[float, float]]:
+    calls, dask_worker.calls = getattr(dask_worker, "calls", []), []
+    return calls
+
+
+def busy(effort: float) -> None:
+    """The share of the threads' time inside `forward`, from its first call to the answer."""
+    problem = elliptic(forward=_sleepy_forward, vectorised=False)
+    with open_desk(effort, THREADS) as desk:
+        threads = sum(desk.client.nthreads().values())
+        desk.client.run(_take_calls)
+        desk.estimate(problem, method="enkbf", samples=2, seed=1, max_pilot_cost=1)  # compiles
+        desk.client.run(_take_calls)
+        result = desk.estimate(problem, samples=desk.count(400, 20), seed=1)
+        ended = time.perf_counter()
+        calls = np.vstack(list(desk.client.run(_take_calls).values()))
+    wall = ended - calls.min()
+    header("Threads", "Calls", "Of these, the pilot's", "Time (s)", "Busy (target: 85%)")
+    share = np.diff(calls).sum() / threads / wall
+    row(threads, f"{len(calls):,}", f"{result.pilot_cost:,}", f"{wall:.1f}", f"{share:.1%}")
+
+
+def data(effort: float) -> None:
+    """A whole default run, pilot included. Memory is the peak beyond that with 10 data."""
+    header("Data", "Evaluations", "CPU time (s)", "Memory (MB)", "Time ratio", "Memory ratio")
+    sizes = (10, 10, round(1000 * effort), round(10_000 * effort))  # the first compiles
+    with tempfile.TemporaryDirectory() as folder:
+        words = [sys.executable, str(EITHER)]
+        _, least, *timings = (
+            timed([*words, f"{size} data", '[{"seed": 1}]'], folder, OPENBLAS_NUM_THREADS="1")
+            for size in sizes
+        )
+    first = timings[0]
+    for size, timing in zip(sizes[2:], timings, strict=True):
+        (result,), memory = timing.result, timing.megabytes - least.megabytes
+        seconds = result["whole_cpu_seconds"]
+        row(
+            f"{size:,}", f"{result['cost'] + result['pilot_cost']:,}", f"{seconds:.1f}",
+            f"{memory:.0f}", f"{seconds / first.result[0]['whole_cpu_seconds']:.1f}",
+            f"{memory / (first.megabytes - least.megabytes):.1f}",
+        )  # fmt: skip

@@ -1,0 +1,95 @@
+"""Fits against known maxima, and what a fit says when the data or the model are against it."""
+
+import numpy as np
+import pytest
+
+import unbiased_dask as ud
+from scripts.studies.fitting import FREE, cubic, density_maximum, least_squares_lynx_hare
+from scripts.studies.problems import expected
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def said(result, words):
+    return any(words in warning for warning in result.warnings)
+
+
+def nile_with(parameters, **changes):
+    keys = {"A": 0, "C": 1, "R1": "level", "R2": "noise", "m0": [0], "P0": 1e7} | changes
+    model = ud.LinearModel(**keys, parameters={"level": 1469.1, "noise": 15099} | parameters)
+    return ud.Problem(model, ud.load_problem("nile-discrete").observations)
+
+
+@pytest.mark.parametrize("factors", [(0.01, 0.01), (100, 100), (0.01, 100)])
+def test_the_nile_is_fitted_exactly_from_far_away(factors):
+    known = expected("nile-discrete")["fit"]
+    start = dict(zip(known["parameters"], np.multiply(factors, [1468.5, 15099.7]), strict=True))
+    result = ud.fit(ud.load_problem("nile-discrete").with_parameters(start))
+    assert result.parameters == pytest.approx(known["parameters"], abs=0.005)
+    assert result.std_error == pytest.approx(known["std_error"], rel=0.01)
+    assert result.log_likelihood == pytest.approx(known["log_likelihood"], abs=1e-6)
+    assert result.monte_carlo_error == {"level": 0, "noise": 0}
+    assert result.converged and not result.warnings
+    assert result.problem.model.R2.item() == result.parameters["noise"]
+
+
+def test_lynx_and_hare_without_state_noise_give_least_squares(client):
+    known = expected("lynx-hare")["fit"]
+    result = ud.fit(*least_squares_lynx_hare(), client=client, seed=1)
+    assert result.parameters == pytest.approx(known["parameters"], rel=1e-3)
+    assert result.log_likelihood == pytest.approx(known["log_likelihood"], abs=1e-3)
+    assert result.converged
+
+
+def test_a_sampled_fit_is_the_density_filters_maximum(client):
+    problem = cubic(1, rows=40)
+    result = ud.fit(problem, FREE, client=client, seed=1)
+    found, noise, error = (
+        np.array(list(column.values()))
+        for column in (result.parameters, result.monte_carlo_error, result.std_error)
+    )
+    assert (noise < error / 10).all()
+    assert (np.abs(found - density_maximum(problem)) < 4 * noise).all()
+    # The errors are small enough to tell this maximum from that of half of the data.
+    assert (np.abs(found - density_maximum(cubic(1, rows=20))) > 8 * noise).any()
+
+
+def test_a_parameter_on_its_bound_is_named():
+    result = ud.fit(nile_with({"level": 100}), {"level": (0, 500), "noise": (0, None)})
+    assert result.parameters["level"] == 500
+    assert said(result, "'level' sits on a bound")
+    assert not said(result, "'noise'")
+
+
+def test_two_parameters_that_act_as_one_are_named():
+    problem = nile_with({"extra": 5000}, R2="noise + extra")
+    result = ud.fit(problem, dict.fromkeys(["level", "noise", "extra"], (0, None)))
+    (warning,) = (text for text in result.warnings if "apart" in text)
+    assert "noise" in warning and "extra" in warning and "level" not in warning
+    assert result.parameters["noise"] + result.parameters["extra"] == pytest.approx(
+        15099.7, rel=1e-3
+    )
+
+
+def test_continuous_data_fit_R1_but_not_R2():
+    problem = ud.Problem(nile_with({}).model, ud.load_problem("nile").observations)
+    with pytest.raises(ud.InputError, match=r"'noise' is in R2, which continuous data cannot fit"):
+        ud.fit(problem, {"noise": (0, None)})
+    assert ud.fit(problem, {"level": (0, None)}).converged
+
+
+def test_a_trial_value_that_blows_up_is_only_a_bad_value(client, tmp_path):
+    """x' = rate x^2 from 1 is infinite at t = 1 / rate, and the data end just short of that."""
+    times, sign = np.linspace(0.1, 1, 10), tmp_path / "blew up"
+
+    def drift(x, t, rate):
+        if rate > 1:
+            sign.touch()
+        return rate * x**2
+
+    model = ud.NonlinearModel(drift, C=1, R1=0, R2=0.01, m0=[1], P0=0, parameters={"rate": 0.3})
+    data = ud.Observations(times, 1 / (1 - 0.9 * times), "discrete", start=0)
+    result = ud.fit(ud.Problem(model, data), {"rate": None}, client=client, seed=1)
+    assert sign.exists()
+    assert result.converged
+    assert result.parameters["rate"] == pytest.approx(0.9, abs=1e-4)
