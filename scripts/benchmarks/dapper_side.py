@@ -1,7 +1,7 @@
 """`python dapper_side.py SETTING READINGS` prints DAPPER's seconds per particle-step, twice.
 
-The first is for its EnKF as a user calls it, which also gathers statistics at every step. The second
-is for its model and analysis alone. This runs in DAPPER's environment, without our package.
+The first is for its EnKF as a user calls it, which also gathers statistics at every step. The
+second is for its model and analysis alone. This runs in DAPPER's environment, without our package.
 """
 
 import sys

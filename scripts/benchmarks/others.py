@@ -116,5 +116,6 @@ def plain(effort: float) -> None:
         )
     print(
         f"\nThe usual filter has {law}. Run at its settings for an error of 0.01, it has "
-        f"{np.linalg.norm(errors) / len(errors) ** 0.5:.2g}. Its price is {price * 1e9:.2f} ns a particle-step."
+        f"{np.linalg.norm(errors) / len(errors) ** 0.5:.2g}. Its price is "
+        f"{price * 1e9:.2f} ns a particle-step."
     )

@@ -100,8 +100,11 @@ def short_run(effort: float) -> None:
     usual = {} if effort >= 1 else {"samples": max(20, round(400 * effort))}
     sides = {
         "released, default": (released(), [tiny | {"scheme": "stable"}, usual | {"seed": 1}]),
-        "now, `--rel-tol 0.05`": (TODAY, [tiny | {"scheme": "split"}, {"rel_tol": 0.05, "seed": 1}]),
-    }  # fmt: skip
+        "now, `--rel-tol 0.05`": (
+            TODAY,
+            [tiny | {"scheme": "split"}, {"rel_tol": 0.05, "seed": 1}],
+        ),
+    }
     with ThreadPoolExecutor(2) as pool:
         results = list(
             pool.map(lambda side: runs(side[0], "lorenz96", side[1])[-1], sides.values())

@@ -40,10 +40,11 @@ def _compare(name: str, run: str, result: ud.Result, exact: object) -> None:
 
 def wells(desk: Desk) -> None:
     problem, known = ud.load_problem("wells"), expected("wells")
+    likelihood = retargeted(problem, quantity="log-likelihood")
     cases = {
         "means": (problem, known["mean"], 5e-4),
-        "log-likelihood": (retargeted(problem, quantity="log-likelihood"), known["log_likelihood"], 1e-3),
-    }  # fmt: skip
+        "log-likelihood": (likelihood, known["log_likelihood"], 1e-3),
+    }
     _header()
     for name, (asked, exact, tol) in cases.items():
         _compare(name, "`tuned`", desk.estimate(asked, tol=desk.tol(tol), seed=1), exact)
@@ -99,5 +100,6 @@ def linear(desk: Desk) -> None:
             row(
                 f"`{name}`{label}", f"{result.rmse / scale:.1g}",
                 f"{np.linalg.norm(result.estimate - exact) / scale:.1g}",
-                f"{np.abs(scores(result, exact)).max():.1f}", f"{result.cost + result.pilot_cost:.1e}",
+                f"{np.abs(scores(result, exact)).max():.1f}",
+                f"{result.cost + result.pilot_cost:.1e}",
             )  # fmt: skip

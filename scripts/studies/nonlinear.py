@@ -43,7 +43,7 @@ def tracking(desk: Desk) -> None:
 
 
 def chaos(desk: Desk) -> None:
-    """The first 100 readings of `lorenz63-discrete`, where the deterministic variant's rates fail."""
+    """The first 100 readings of `lorenz63-discrete`, which strain the rates."""
     whole = ud.load_problem("lorenz63-discrete")
     edges, values = whole.observations.edges, whole.observations.rates
     data = ud.Observations(edges[1:101], values[:100], "discrete", start=0)

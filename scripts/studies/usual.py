@@ -1,7 +1,7 @@
 """The usual ensemble Kalman filter and inversion in NumPy, and their cheapest way to an error.
 
-One ensemble of N members with n steps has the squared error (a / n^p)^2 + v / N. The bias comes from
-an infinite ensemble, so the term in 1 / N is left out, in the usual method's favour.
+One ensemble of N members with n steps has the squared error (a / n^p)^2 + v / N. The bias comes
+from an infinite ensemble, so the term in 1 / N is left out, in this method's favour.
 """
 
 from dataclasses import dataclass
@@ -52,7 +52,7 @@ def wells_filters(steps: int, members: int, replicates: int, seed: int) -> np.nd
 
 
 def wells_law() -> Law:
-    """Steps count per reading. An Euler step is a map, which the density filter takes exactly."""
+    """Steps count per reading. An Euler step is a map, which the density filter can take."""
     problem, biases = ud.load_problem("wells"), {}
     model, data = problem.model, problem.observations
     for steps in (8, 16, 32):
@@ -93,14 +93,16 @@ def elliptic_inversion(z: np.ndarray, weights: np.ndarray, steps: int, t0: float
 def elliptic_laws() -> dict[float, Law]:
     """For each t0. Gauss-Hermite nodes stand for the infinite ensemble."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(48)
+    # Far nodes weigh nothing, and would overshoot.
+    nodes, weights = nodes[np.abs(nodes) < 7], weights[np.abs(nodes) < 7]
     z = np.stack(np.meshgrid(nodes, nodes), axis=-1).reshape(-1, 2)
     weights = np.outer(weights, weights).reshape(1, -1) / (2 * np.pi)
     draws, laws = np.random.default_rng(1).standard_normal((200, 2000, 2)), {}
-    means = elliptic_inversion(draws, np.full((1, 2000), 1 / 2000), 32, 1e-3)
-    for t0 in (1e-4, 1e-3, 1e-2, 1e-1):
+    means = elliptic_inversion(draws, np.full((1, 2000), 1 / 2000), 32, 1e-2)
+    for t0 in (1e-3, 3e-3, 1e-2, 3e-2, 0.1, 10):
         biases = {
             n: np.linalg.norm(elliptic_inversion(z, weights, n, t0) - expected("elliptic")["mean"])
-            for n in (128, 256, 512)
+            for n in (64, 128, 256)
         }
         laws[t0] = Law.fitted(biases, 2000 * means.var(axis=0, ddof=1).sum())
     return laws

@@ -68,7 +68,7 @@ def test_a_nonlinear_sensor_and_a_list_of_quantities(estimate, kind, variant):
 @pytest.mark.parametrize("variant", VARIANTS)
 @pytest.mark.parametrize("motion", ["drift", "transition"])
 def test_a_nonlinear_model_with_gaps_and_inflation(estimate, motion, variant):
-    """The density filter inflates only in continuous time, so the map's control is another sensor."""
+    """The density filter does not inflate a map, whose control is a noisier sensor."""
     data = ud.Observations([1, 2, 3, 4], [0.8, np.nan, -0.3, 0.5], "discrete", start=0)
 
     def problem(inflation, R2):
