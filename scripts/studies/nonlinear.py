@@ -28,7 +28,7 @@ def tracking_error(problem: ud.Problem, result: ud.Result, name: str = "lorenz96
 
 
 def tracking(desk: Desk) -> None:
-    """The shortest run of each. No burn-in is left out of the error."""
+    """Runs of 20 samples. No burn-in is left out of the error."""
     header("Problem", "Error against the truth", "DAPPER's", "`rmse`", "`bias`", "Time (s)")
     notes = []
     for name, published in (("lorenz63-discrete", 0.56), ("lorenz96-discrete", 0.22)):

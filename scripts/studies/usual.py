@@ -64,9 +64,8 @@ def wells_law() -> Law:
         stepped = ud.LinearModel(
             F=1, C=1, R1=model.R1 / steps, R2=model.R2, m0=model.m0, P0=model.P0
         )
-        limit = density_filter(
-            ud.Problem(stepped, rows, times=data.edges[1:]), lambda x, n=steps: x + wells_drift(x) / n
-        )  # fmt: skip
+        asked = ud.Problem(stepped, rows, times=data.edges[1:])
+        limit = density_filter(asked, lambda x, n=steps: x + wells_drift(x) / n)
         biases[steps] = np.linalg.norm(limit.mean - np.ravel(expected("wells")["mean"]))
     return Law.fitted(biases, 500 * wells_filters(8, 500, 400, 1).var(axis=0, ddof=1).sum())
 

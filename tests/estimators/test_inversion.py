@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pytest
+from distributed.utils import thread_state
 
 import unbiased_dask as ud
 from scripts.studies.limits import plain
@@ -12,7 +13,7 @@ from tests.farm import runs
 from unbiased_dask._options import VARIANTS
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-SMALL = {"base_particles": 64, "seed": 1}
+SMALL = {"base_particles": 64, "samples": 40, "seed": 1}
 
 
 def worst(result, exact):
@@ -73,7 +74,7 @@ def test_a_forward_that_fails_names_the_vector_and_loses_nothing(
 
     def forward(u):
         bad = u[..., :1] > 1.5
-        if bad.any() and broken.exists():
+        if bad.any() and broken.exists() and hasattr(thread_state, "key"):  # only in a task
             if fault == "raise":
                 raise RuntimeError("the solver gave up")
             return np.where(bad, np.nan, elliptic_forward(u))

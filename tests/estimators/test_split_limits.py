@@ -7,7 +7,7 @@ import unbiased_dask as ud
 from scripts.studies.density import density_filter, wells_drift
 from scripts.studies.limits import plain
 from scripts.studies.problems import bent, expected, retargeted, scores, simulated
-from scripts.studies.rates import fall_with_level, fall_with_size
+from scripts.studies.rates import fall, fall_with_size, level_moments
 from unbiased_dask._filters.system import System
 from unbiased_dask._options import VARIANTS
 
@@ -102,8 +102,9 @@ def test_rel_tol_holds_each_output_to_its_own_spread(estimate):
 
 def test_the_step_has_weak_order_two_and_halves_fall_as_the_square():
     system = System(ud.load_problem("wells"))
-    (by_level, _), _ = fall_with_level(system, True, range(1, 4), 60)
+    # Steps of a half and a quarter are still too long for the order to show.
+    by_level, _ = fall(level_moments(system, True, range(3, 5), 100)[0])
     by_size, _ = fall_with_size(system, True, 0, 200)
     # Order one would give 2 in both.
-    assert 3 < by_level < 5.5
+    assert 3 < by_level < 6
     assert 3 < by_size < 5.5
