@@ -30,7 +30,7 @@ def density_maximum(problem: ud.Problem) -> np.ndarray:
         moved = problem.with_parameters({"a": a, "s": s})
         return -density_filter(moved, lambda u: a * u - u**3, reach=3, points=128).log_likelihood[0]
 
-    bounds = [(0.01, 2.5), (0.4, 1.2)]  # within which the grid holds the density
+    bounds = [(-2.5, 2.5), (0.4, 1.2)]  # within which the grid holds the density
     found = minimize(
         loss, list(TRUTH.values()), bounds=bounds, options={"eps": 1e-6, "ftol": 1e-13}
     )

@@ -1,10 +1,10 @@
 """Ensemble Kalman inversion: its limits, and a `forward` that is dear or goes wrong."""
 
 import re
+from threading import current_thread, main_thread
 
 import numpy as np
 import pytest
-from distributed.utils import thread_state
 
 import unbiased_dask as ud
 from scripts.studies.limits import plain
@@ -70,11 +70,12 @@ def test_forward_sees_only_values_within_the_bounds(estimate):
 def test_a_forward_that_fails_names_the_vector_and_loses_nothing(
     client, tmp_path, fault, vectorised
 ):
+    """It fails only on the workers, since `resume` would refuse a function that has changed."""
     broken = tmp_path / "broken"
 
     def forward(u):
         bad = u[..., :1] > 1.5
-        if bad.any() and broken.exists() and hasattr(thread_state, "key"):  # only in a task
+        if bad.any() and broken.exists() and current_thread() is not main_thread():
             if fault == "raise":
                 raise RuntimeError("the solver gave up")
             return np.where(bad, np.nan, elliptic_forward(u))
