@@ -13,8 +13,8 @@ from scripts.markdown import header, row
 from scripts.paper.figures import Curve, Panel, draw
 from scripts.paper.fitting import Measured, mean_squared_error, pooled
 from scripts.paper.lab import Lab, Samples, exact_mean
-from unbiased_dask._options import VARIANTS
 from unbiased_dask._estimators.base import PAPER_BASE_LEVEL
+from unbiased_dask._options import VARIANTS
 
 PARTICLES = {"deterministic": 25, "vanilla": 50}
 RANDOMISED = ("single-term", "coupled-sum")

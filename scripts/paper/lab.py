@@ -15,8 +15,8 @@ from distributed import Client, as_completed
 
 import unbiased_dask as ud
 from unbiased_dask._aggregate import StoredRun
-from unbiased_dask._options import VARIANTS
 from unbiased_dask._estimators import Estimator
+from unbiased_dask._options import VARIANTS
 from unbiased_dask._store import check_new
 from unbiased_dask._types import Array, Integers
 

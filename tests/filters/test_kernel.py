@@ -1,4 +1,4 @@
-"""The kernel against plain NumPy, path by path, on the same noise."""
+"""The Euler kernel against plain NumPy, path by path, on the same noise."""
 
 import threading
 import tracemalloc
@@ -11,10 +11,12 @@ from scipy.linalg import block_diag, sqrtm
 import unbiased_dask as ud
 from scripts import baseline
 from tests.filters.streams import KEY, Stream
-from unbiased_dask._filters.ensembles import BLAS_DIMENSION, Abandoned, Runner
+from unbiased_dask._filters.calling import Abandoned
+from unbiased_dask._filters.euler.engine import BLAS_DIMENSION
 from unbiased_dask._filters.grid import Grid
+from unbiased_dask._filters.runner import Runner
 from unbiased_dask._filters.specification import Filters, Scheme
-from unbiased_dask._filters.system import build_system
+from unbiased_dask._filters.system import System
 
 LEVEL, STEPS, INDEX = 5, 32, 11
 DT = 2.0**-LEVEL
@@ -47,7 +49,7 @@ def problem_of(model, dy, **target):
 
 
 def run(problem, scheme, particles, halves=False, coupled=True):
-    system = build_system(problem)
+    system = System(problem)
     filters = Filters(Grid(system.times, LEVEL - 1), LEVEL, particles, coupled, halves)
     # The sample before it must leave no trace in the shared memory.
     return Runner(system, scheme, KEY).run(filters, np.array([3, INDEX]), 0)[1]
@@ -98,7 +100,7 @@ SIZES = [(1, 1), (2, 2), (3, 3), (10, 10), (2, 5), (5, 2), (3, 1), (BLAS_DIMENSI
 def test_euler_agrees_with_the_baseline(dim, sensors, particles, vanilla):
     m, dy = random_matrices(dim, sensors), increments(sensors)
     expected = baseline_ensembles(m, dy, particles, vanilla)
-    scheme = Scheme(vanilla, stable=False, centred=False)
+    scheme = Scheme("euler", vanilla)
     quantities = {
         "mean": lambda x: x.mean(axis=0),
         "variance": lambda x: x.var(axis=0, ddof=1),
@@ -120,7 +122,7 @@ def test_halves_are_two_baseline_filters_on_the_wholes_noise(dim, vanilla):
         np.mean(baseline_ensembles(m, dy, 50, vanilla, True, rows), axis=1)
         for rows in (slice(None), slice(25), slice(25, None))
     )
-    found = run(problem_of(ud.LinearModel(**m), dy), Scheme(vanilla, False, False), 50, True)
+    found = run(problem_of(ud.LinearModel(**m), dy), Scheme("euler", vanilla), 50, True)
     np.testing.assert_allclose(found[:, 0], whole, rtol=0, atol=1e-10)
     np.testing.assert_allclose(found[:, 1], (first + second) / 2, rtol=0, atol=1e-10)
 
@@ -129,7 +131,7 @@ def test_each_block_is_its_own_filter_and_phi_sees_them_together():
     parts = [random_matrices(2, 1, seed=1), random_matrices(4, 3, seed=2)]
     joined = {name: block_diag(*(m[name] for m in parts)) for name in parts[0] if name != "m0"}
     model = ud.LinearModel(**joined, m0=np.concatenate([m["m0"] for m in parts]))
-    dy, scheme = increments(4), Scheme(False, False, False)
+    dy, scheme = increments(4), Scheme("euler", vanilla=False)
     x = np.concatenate(
         [
             baseline_ensembles(parts[0], dy[:, :1], 20, False, block=0),
@@ -191,7 +193,7 @@ def test_stable_gain_drifts_taper_and_inflation(dim, drift, centred, vanilla):
         if drift is None
         else ud.NonlinearModel(drift, **rest, **extras)
     )
-    scheme = Scheme(vanilla, stable=True, centred=centred)
+    scheme = Scheme("stable", vanilla, centred)
     expected = textbook(model, m, dy, 30, scheme)
     found = run(problem_of(model, dy), scheme, 30)[0, 0]
     np.testing.assert_allclose(found, expected.mean(axis=0), rtol=0, atol=1e-9)
@@ -205,8 +207,8 @@ def test_the_coarse_filter_reads_gaps_as_its_own_level_does():
     values = np.where(rng.random((200, 2)) < 0.3, np.nan, rng.standard_normal((200, 2)))
     observations = ud.Observations(np.cumsum(rng.exponential(0.01, 200)), values, start=0)
     model = ud.LinearModel(**{**random_matrices(2, 2), "R1": 0})
-    system = build_system(ud.Problem(model, observations, times=[0.37, 1.1, 3.0]))
-    runner, grid = Runner(system, Scheme(False, True, False), KEY), Grid(system.times, 2)
+    system = System(ud.Problem(model, observations, times=[0.37, 1.1, 3.0]))
+    runner, grid = Runner(system, Scheme("stable", vanilla=False), KEY), Grid(system.times, 2)
     pair, alone = (
         runner.run(filters, np.array([0]), 0)[0, :, 0]
         for filters in (Filters(grid, 4, 16, coupled=True), Filters(grid, 3, 16))
@@ -216,7 +218,8 @@ def test_the_coarse_filter_reads_gaps_as_its_own_level_does():
 
 
 def test_memory_is_as_predicted_and_does_not_grow_with_the_steps():
-    system, scheme = build_system(ud.load_problem("ou2-sharp")), Scheme(True, True, True)
+    system = System(ud.load_problem("ou2-sharp"))
+    scheme = Scheme("stable", vanilla=True, centred=True)
     runner, grid = Runner(system, scheme, KEY), Grid(system.times, 0)
     runner.compile()
     peaks = []
@@ -229,10 +232,11 @@ def test_memory_is_as_predicted_and_does_not_grow_with_the_steps():
     assert peaks == pytest.approx([filters.memory(system, scheme)] * 2, rel=0.03)
 
 
-def test_abandoning_stops_a_filter_that_would_run_for_hours():
-    system = build_system(ud.load_problem("nile"))
-    runner = Runner(system, Scheme(False, True, True), KEY)
+@pytest.mark.parametrize("name", ["stable", "split"])
+def test_abandoning_stops_a_filter_that_would_run_for_hours(name):
+    system = System(ud.load_problem("nile"))
+    runner = Runner(system, Scheme(name, vanilla=False, centred=True), KEY)
     runner.compile()
     threading.Timer(0.2, runner.abandon).start()
     with pytest.raises(Abandoned):
-        runner.run(Filters(Grid(system.times, 0), 24, 4096), np.array([0]), 0)
+        runner.run(Filters(system.grid(name == "split", 0), 24, 4096), np.array([0]), 0)
