@@ -1,11 +1,15 @@
-"""What a forked scheduler or worker finds ready."""
+"""What a forked scheduler, worker or driver finds ready."""
 
 import distributed.cli.dask_scheduler
 import distributed.cli.dask_worker
 import distributed.http.scheduler.prometheus  # noqa: F401
-import numba
 import scipy.linalg  # noqa: F401
 
-import unbiased_dask._farm.worker  # noqa: F401
+import unbiased_dask._farm.worker
+import unbiased_dask._running
+from unbiased_dask._filters.runner import Runner
+from unbiased_dask._filters.specification import Scheme
+from unbiased_dask._filters.system import System
 
-numba.njit(lambda: 0)()  # Numba's first call loads its tables
+for name in ("split", "euler"):
+    Runner(System(unbiased_dask.load_problem("nile")), Scheme(name, False), (0, 0)).compile()

@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -19,6 +20,7 @@ import yaml
 from tests.farm.forking import Forked
 
 CLUSTER_FOLDER = Path(__file__).resolve().parents[2] / "cluster"
+_FORKED = [["-m", "dask"], ["-m", "tests.farm.dying"]]
 _ON_LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
 
@@ -120,10 +122,10 @@ def process(command: Sequence[Any], env: Mapping[str, str] | None = None) -> Ite
         log = Path(folder) / "log"
         env = {**os.environ, "DASK_TEMPORARY_DIRECTORY": folder, **(env or {})}
         # A fork has already imported the package, so it cannot be given another.
-        forks = command[1:3] == ["-m", "dask"] and env.get("PYTHONPATH") == os.getenv("PYTHONPATH")
+        forks = command[1:3] in _FORKED and env.get("PYTHONPATH") == os.getenv("PYTHONPATH")
         with log.open("wb") as file:
             if forks:
-                popen = Forked("dask", command[3:], env, str(log))
+                popen = Forked(command[2], list(map(str, command[3:])), env, str(log))
             else:
                 popen = subprocess.Popen(
                     command, stdout=file, stderr=file, env=env, start_new_session=True
@@ -133,6 +135,14 @@ def process(command: Sequence[Any], env: Mapping[str, str] | None = None) -> Ite
             yield started
         finally:
             started.kill()
+
+
+def killed_during(moment: str, *arguments: Any) -> None:
+    """Run a command until its driver is killed, during the "pilot" or the "samples"."""
+    words = [sys.executable, "-m", "tests.farm.dying", moment, *arguments, "--samples-per-task=1"]
+    with process(words) as driver:
+        wait_until(lambda: driver.popen.poll() is not None, 300)
+        assert driver.popen.poll() == -signal.SIGKILL, driver.log.read_text()
 
 
 @contextmanager

@@ -20,6 +20,7 @@ from unbiased_dask._farm.clusters import ClusterOptions, connect
 from unbiased_dask._store import Reader, Writer
 
 COMMAND = [sys.executable, "-m", "unbiased_dask"]
+SMALL = Path(__file__).parent / "small" / "problem.toml"
 SAMPLES = {"samples": 600, "seed": 1}
 # No pilot, and the ensembles of particle level 5 alone have 400 particles.
 PAPER = {"samples": 100, "seed": 1, "method": "single-term", "max_level": 4}
@@ -40,22 +41,22 @@ def finished(store) -> np.ndarray:
 
 @cache
 def undisturbed(**options) -> bytes:
-    """The values of the Nile's run."""
+    """The values of the small problem's run."""
     with tempfile.TemporaryDirectory() as folder:
-        ud.estimate("nile", store=f"{folder}/run.zarr", workers=2, **options)
+        ud.estimate(SMALL, store=f"{folder}/run.zarr", workers=2, **options)
         return values(f"{folder}/run.zarr")
 
 
 @cache
 def to_tolerance() -> dict:
-    """Options of a Nile run that must top up, since its first stage misses the tolerance."""
-    rmse = ud.estimate("nile", workers=2, **SAMPLES).rmse
+    """Options of a small run that must top up, since its first stage misses the tolerance."""
+    rmse = ud.estimate(SMALL, workers=2, **SAMPLES).rmse
     for factor in (0.8, 0.7, 0.6, 0.5):
         options = {"tol": factor * rmse, "seed": 1}
         with mock.patch.object(
             Writer, "update_run", autospec=True, side_effect=Writer.update_run
         ) as updates:
-            ud.estimate("nile", workers=2, **options)
+            ud.estimate(SMALL, workers=2, **options)
         if len({call.kwargs.get("requested") for call in updates.call_args_list} - {None}) > 1:
             return options
     raise AssertionError("no tolerance needed a second stage")
@@ -154,7 +155,7 @@ def drift(x, t):
 class Trap:
     """A problem file whose drift, while the trap is set, misbehaves where `condition` holds."""
 
-    def __init__(self, folder: Path, condition: str = "len(x) >= 400") -> None:
+    def __init__(self, folder: Path, condition: str = "len(x) == 400") -> None:
         self._trap, self._sprung = folder / "trap", folder / "sprung"
         folder = folder / "the problem"
         folder.mkdir()

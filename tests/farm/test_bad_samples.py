@@ -10,7 +10,7 @@ import zarr
 import unbiased_dask as ud
 from tests.farm import processes, runs
 from tests.farm.processes import wait_until
-from tests.farm.runs import PAPER, finished, values
+from tests.farm.runs import PAPER, SMALL, finished, values
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -140,13 +140,13 @@ def test_later_samples_are_stored_while_an_early_one_runs(trap, store, harmless)
 
 def test_a_sample_too_large_for_the_workers(store):
     # With this alpha, large particle levels are sure to be drawn, but far into the run.
-    large = {"samples": 10**5, "seed": 1, "base_particles": 2**20, "alpha": 2}
+    large = {"samples": 10**5, "seed": 1, "base_particles": 2**16, "alpha": 1, "max_level": 3}
     with (
         processes.scheduler() as scheduler,
         processes.worker(scheduler, options=["--memory-limit", "1GiB"]),
         pytest.raises(ud.RunError) as caught,
     ):
-        ud.estimate("nile", store=store, scheduler=scheduler.address, **large)
+        ud.estimate(SMALL, store=store, scheduler=scheduler.address, **large)
     assert re.search(
         r"sample \d+ \(level -?\d+, particle level \d+\) needs .* a worker with 1 GiB.*"
         r"--max-particle-level \d+, which brings a bias of about \d",

@@ -13,7 +13,7 @@ from distributed import Client
 import unbiased_dask as ud
 from tests.farm import processes, runs
 from tests.farm.processes import wait_until
-from tests.farm.runs import PAPER, SAMPLES, finished, once_finished, undisturbed, values
+from tests.farm.runs import PAPER, SAMPLES, SMALL, finished, once_finished, undisturbed, values
 from unbiased_dask._farm import membership, pool
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -38,7 +38,7 @@ def test_one_worker_is_killed_and_then_all(scheduler, store, caplog):
 
         with once_finished(100, first.kill), once_finished(300, replace_the_last):
             ud.estimate(
-                "nile", store=store, scheduler=scheduler.address, samples_per_task=20, **options
+                SMALL, store=store, scheduler=scheduler.address, samples_per_task=20, **options
             )
     assert values(store) == undisturbed(**options)
     assert re.search(r"(?s)worker at tcp://127\S+ left.* joined; threads now: 1", caplog.text)
@@ -46,7 +46,7 @@ def test_one_worker_is_killed_and_then_all(scheduler, store, caplog):
 
 def test_no_workers(scheduler, store):
     remote = ["--scheduler", scheduler.address, "--timeout", 0.5]
-    result = runs.command("run", "nile", "--store", store, *runs.flags(SAMPLES), *remote)
+    result = runs.command("run", SMALL, "--store", store, *runs.flags(SAMPLES), *remote)
     assert result.exit_code == 1
     assert "no workers for 0.5 s" in result.stderr and "--timeout" in result.stderr
     ud.resume(store, workers=2)
@@ -57,7 +57,7 @@ def test_an_unexpected_error_is_not_taken_for_a_lost_scheduler():
     with runs.threads() as client:
         client.cluster.scheduler.handlers["identity"] = lambda: {}
         with pytest.raises(ud.RunError, match=r"asking the scheduler.*TypeError.*n_workers"):
-            ud.estimate("nile", client=client, **SAMPLES)
+            ud.estimate(SMALL, client=client, **SAMPLES)
 
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGTERM, signal.SIGSTOP])
@@ -72,7 +72,7 @@ def test_the_scheduler_is_lost(store, stop, monkeypatch, capfd):
         if stop != signal.SIGKILL:
             remote["timeout"] = 2
         with once_finished(100, lose_it), pytest.raises(ud.RunError, match="scheduler has gone"):
-            ud.estimate("nile", store=store, **SAMPLES, **remote)
+            ud.estimate(SMALL, store=store, **SAMPLES, **remote)
     assert "Traceback" not in capfd.readouterr().err
     assert 100 <= len(finished(store)) < 600
     ud.resume(store, workers=2)
@@ -86,7 +86,7 @@ def test_samples_are_saved_while_the_scheduler_is_frozen(scheduler, store, caplo
 
     remote = {"scheduler": scheduler.address, "samples_per_task": 10}
     with processes.worker(scheduler), once_finished(10, freeze), ThreadPoolExecutor(1) as thread:
-        run = thread.submit(ud.estimate, "nile", store=store, **SAMPLES, **remote)
+        run = thread.submit(ud.estimate, SMALL, store=store, **SAMPLES, **remote)
         try:
             wait_until(lambda: len(finished(store)) >= 10 and "does not answer" in caplog.text)
         finally:
@@ -103,7 +103,7 @@ def test_a_frozen_worker_is_reported(scheduler, store, caplog, monkeypatch):
         processes.worker(scheduler) as frozen,
         once_finished(10, lambda: os.kill(frozen.pid, signal.SIGSTOP)),
     ):
-        run = thread.submit(ud.estimate, "nile", store=store, **SAMPLES, **remote)
+        run = thread.submit(ud.estimate, SMALL, store=store, **SAMPLES, **remote)
         wait_until(lambda: len(finished(store)) >= 10 and "has been silent" in caplog.text)
         os.kill(frozen.pid, signal.SIGCONT)
         assert run.result().complete

@@ -14,7 +14,7 @@ class Cells:
     """An estimator whose samples cost 2^level, with the level's probability falling as 3^-level."""
 
     plan = Plan(0, 0, 1, None, None, mean_cost=2e6)
-    settings = None
+    settings, width = None, 1
 
     def draw(self, start, stop):
         levels = np.random.default_rng(start).geometric(2 / 3, stop - start) - 1
@@ -27,7 +27,7 @@ class Cells:
 def simulate(threads, samples, seconds_per_sample):
     """The share of the time that threads are busy, and the tasks a second."""
     workers = SimpleNamespace(threads=threads, memory=0)
-    packer = packing.Packer(Cells(), SimpleNamespace(width=1), workers, np.arange, None)
+    packer = packing.Packer(Cells(), None, workers, np.arange, None)
     packer.aim(samples, None, 2)
     running, waiting, issued, now, busy = [], [], [], 0.0, 0.0
     while True:
@@ -69,7 +69,7 @@ def test_the_drivers_load_does_not_grow_with_the_cluster(monkeypatch):
 def test_tasks_shrink_towards_a_deadline():
     def largest_task(seconds_left):
         workers = SimpleNamespace(threads=1000, memory=0)
-        packer = packing.Packer(Cells(), SimpleNamespace(width=1), workers, np.arange, None)
+        packer = packing.Packer(Cells(), None, workers, np.arange, None)
         packer.aim(10**11, packing.time.monotonic() + seconds_left, 2)
         for _ in range(8):
             batch = packer.next_batch()
@@ -81,7 +81,7 @@ def test_tasks_shrink_towards_a_deadline():
 
 def test_no_end_is_predicted_while_there_is_no_worker():
     workers = SimpleNamespace(threads=2, memory=0)
-    packer = packing.Packer(Cells(), SimpleNamespace(width=1), workers, np.arange, None)
+    packer = packing.Packer(Cells(), None, workers, np.arange, None)
     packer.aim(100, None, 2)
     packer.record(packer.next_batch(), 1.0)
     assert 0 < packer.seconds_for(99) < np.inf

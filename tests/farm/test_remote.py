@@ -12,7 +12,7 @@ from distributed import Client
 import unbiased_dask as ud
 from tests.farm import processes, runs
 from tests.farm.processes import wait_until
-from tests.farm.runs import PAPER, SAMPLES, once_finished, undisturbed, values
+from tests.farm.runs import PAPER, SAMPLES, SMALL, once_finished, undisturbed, values
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -24,19 +24,19 @@ def scheduler():
 
 
 def test_by_address_and_by_file(scheduler, store):
-    ud.estimate("nile", store=store / "a", scheduler=scheduler.address, **SAMPLES)
+    ud.estimate(SMALL, store=store / "a", scheduler=scheduler.address, **SAMPLES)
     assert values(store / "a") == undisturbed(**SAMPLES)
-    ud.estimate("nile", store=store / "b", scheduler_file=scheduler.file, **runs.to_tolerance())
+    ud.estimate(SMALL, store=store / "b", scheduler_file=scheduler.file, **runs.to_tolerance())
     assert values(store / "b") == undisturbed(**runs.to_tolerance())
 
 
 def test_with_tls(tmp_path, store):
     tls = processes.make_certificates(tmp_path / "tls")
     with processes.scheduler(tls=tls) as secure, processes.worker(secure):
-        refused = runs.command("run", "nile", "--store", store, "--scheduler", secure.address)
+        refused = runs.command("run", SMALL, "--store", store, "--scheduler", secure.address)
         assert refused.exit_code == 1 and "TLS" in refused.stderr and not store.exists()
         with dask.config.set(tls.config):
-            ud.estimate("nile", store=store, scheduler=secure.address, samples=300, seed=1)
+            ud.estimate(SMALL, store=store, scheduler=secure.address, samples=300, seed=1)
             ud.resume(store, scheduler_file=secure.file, samples=600)
     assert values(store) == undisturbed(**SAMPLES)
 
@@ -50,7 +50,7 @@ def test_a_drift_reaches_workers_that_lack_its_file(scheduler, tmp_path, store, 
     model = ud.NonlinearModel(drift[kind], C=1, R1=1, R2=1, m0=[1], P0=1)
     remote = {"store": store, "scheduler": scheduler.address}
     ud.estimate(ud.Problem(model, loaded.observations), **PAPER | {"samples": 50}, **remote)
-    with pytest.raises(ud.InputError, match="pass it again"):
+    with pytest.raises(ud.InputError, match="pass the problem again"):
         ud.resume(samples=100, **remote)
     with pytest.raises(ud.InputError, match="other values"):
         ud.resume(samples=100, drift=lambda x, t: -1.001 * x, **remote)
@@ -88,11 +88,11 @@ def test_a_worker_with_the_wrong_package_is_named(tmp_path, store, kind, message
             good.kill()
 
         with once_finished(50, replace_the_worker), pytest.raises(ud.RunError, match=message):
-            ud.estimate("nile", store=store, **SAMPLES, **remote)
+            ud.estimate(SMALL, store=store, **SAMPLES, **remote)
         assert len(runs.finished(store)) >= 50
         assert late[0].popen.poll() is None
         with pytest.raises(ud.RunError, match=message):
-            ud.estimate("nile", store=tmp_path / "never.zarr", **SAMPLES, **remote)
+            ud.estimate(SMALL, store=tmp_path / "never.zarr", **SAMPLES, **remote)
         assert not (tmp_path / "never.zarr").exists()
     ud.resume(store, workers=2)
     assert values(store) == undisturbed(**SAMPLES)

@@ -11,18 +11,22 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import unbiased_dask as ud
 from tests.farm import runs
-from tests.farm.processes import wait_until
-from tests.farm.runs import SAMPLES, finished, interrupt, once_finished, undisturbed, values
+from tests.farm.processes import killed_during, wait_until
+from tests.farm.runs import SAMPLES, SMALL, finished, interrupt, once_finished, undisturbed, values
 from unbiased_dask._farm import piloting, worker
 from unbiased_dask._store import Reader, Writer
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
+def test_the_values_that_these_tests_compare_all_differ():
+    assert len(set(np.frombuffer(undisturbed(**SAMPLES)))) == 600
+
+
 @pytest.mark.parametrize("layout", [{"workers": 1}, {"workers": 2, "samples_per_task": 37}])
 def test_workers_and_task_sizes_do_not_matter(store, layout):
     for name, options in [("samples", SAMPLES), ("tol", runs.to_tolerance())]:
-        ud.estimate("nile", store=store / name, **options, **layout)
+        ud.estimate(SMALL, store=store / name, **options, **layout)
         assert values(store / name) == undisturbed(**options)
 
 
@@ -38,18 +42,18 @@ class Census(SchedulerPlugin):
 def test_one_task_per_sample_with_few_in_flight(store, client):
     census, scheduler = Census(), client.cluster.scheduler
     scheduler.add_plugin(census, name="census")
-    ud.estimate("nile", store=store, samples=150, seed=1, samples_per_task=1, client=client)
+    ud.estimate(SMALL, store=store, samples=150, seed=1, samples_per_task=1, client=client)
     scheduler.remove_plugin("census")
     assert sum(key[0].startswith("samples") for key in census.keys) == 150
     assert 2 < census.most <= 6
     assert values(store) == undisturbed(**SAMPLES)[: 150 * 8]
 
 
-def test_an_extension_needs_only_the_store(tmp_path, store, client):
-    runs.command("init", "nile", tmp_path / "nile")
-    ud.estimate(tmp_path / "nile/problem.toml", store=store, samples=300, seed=1, client=client)
+def test_a_run_of_formulas_is_extended_from_its_store_alone(tmp_path, store, client):
+    folder = shutil.copytree(SMALL.parent, tmp_path / "copy")
+    ud.estimate(folder / SMALL.name, store=store, samples=300, seed=1, client=client)
     first = values(store)
-    shutil.rmtree(tmp_path / "nile")
+    shutil.rmtree(folder)
     result = ud.resume(store, samples=600, client=client)
     assert result.complete and result.samples == 600
     assert values(store) == undisturbed(**SAMPLES)
@@ -58,7 +62,7 @@ def test_an_extension_needs_only_the_store(tmp_path, store, client):
 
 
 def test_a_tolerance_can_be_tightened(store, client):
-    loose = ud.estimate("nile", store=store, tol=10, seed=1, client=client)
+    loose = ud.estimate(SMALL, store=store, tol=10, seed=1, client=client)
     tight = ud.resume(store, tol=0.7 * loose.rmse, client=client)
     assert tight.complete and tight.rmse <= 0.7 * loose.rmse
     assert values(store) == undisturbed(samples=tight.samples, seed=1)
@@ -70,7 +74,7 @@ def test_a_run_to_a_tolerance_ends_alike_after_interruptions(store, client, repe
     count = len(undisturbed(**options)) // 8
     again = {"client": client, "tol": options["tol"] if repeated else None}
     with once_finished(10, interrupt), pytest.raises(KeyboardInterrupt):
-        ud.estimate("nile", store=store, client=client, samples_per_task=10, **options)
+        ud.estimate(SMALL, store=store, client=client, samples_per_task=10, **options)
     assert len(finished(store)) >= 10
     for moment in (count - 20, count):
         with once_finished(moment, interrupt), pytest.raises(KeyboardInterrupt):
@@ -93,26 +97,38 @@ def test_an_interrupted_pilot_goes_on_where_it_stopped(store, client):
         mock.patch.object(piloting.PilotFarm, "measure", measure_one),
         pytest.raises(KeyboardInterrupt),
     ):
-        ud.estimate("nile", store=store, client=client, **SAMPLES)
+        ud.estimate(SMALL, store=store, client=client, **SAMPLES)
     assert "pilot-0001" in Reader.open(store).part_names()
     assert ud.aggregate(store).estimate is None
     with mock.patch.object(piloting, "Replicates", wraps=piloting.Replicates) as made:
         ud.resume(store, client=client)
     streams = {call.args[0].stream for call in made.call_args_list}
     assert streams and not streams & {job.stream for job in jobs}
-    assert Reader.open(store).part_names() == ["plan", "problem"]
+    assert Reader.open(store).part_names() == ["plan", "problem", "survey"]
     assert values(store) == undisturbed(**SAMPLES)
 
 
+def test_a_fit_that_is_killed_twice_ends_alike(tmp_path, store, client):
+    whole = ud.fit(SMALL, store=tmp_path / "whole", samples=60, seed=1, client=client)
+    assert whole.converged and whole.monte_carlo_error["pull"] > 0
+    killed_during("pilot", "fit", SMALL, "--store", store, "--samples=60", "--seed=1")
+    assert Reader.open(store).part_names() == ["pilot-0001", "problem"]
+    assert ud.aggregate(store).parameters == {"pull": None}
+    killed_during("samples", "resume", store)
+    assert 10 <= len(finished(store)) < 60 and not ud.aggregate(store).complete
+    assert ud.resume(store, client=client).to_dict() == whole.to_dict()
+    assert values(store) == values(tmp_path / "whole")
+
+
 def test_a_run_in_memory_equals_a_stored_one(store, client):
-    stored = ud.estimate("nile", store=store, client=client, **SAMPLES).to_dict()
-    in_memory = ud.estimate("nile", client=client, **SAMPLES).to_dict()
+    stored = ud.estimate(SMALL, store=store, client=client, **SAMPLES).to_dict()
+    in_memory = ud.estimate(SMALL, client=client, **SAMPLES).to_dict()
     assert ud.aggregate(store).to_dict() == stored
     assert in_memory | {"cpu_seconds": 0} == stored | {"cpu_seconds": 0}
 
 
 def test_resuming_with_another_version_is_reported(store, client, caplog):
-    ud.estimate("nile", store=store, samples=5, seed=1, client=client)
+    ud.estimate(SMALL, store=store, samples=5, seed=1, client=client)
     with Writer.open(store) as writer:
         writer.update_run(version="0.0.1+abc")
     with caplog.at_level(logging.WARNING, "unbiased_dask"):

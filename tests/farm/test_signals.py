@@ -12,7 +12,7 @@ import pytest
 
 from tests.farm import processes, runs
 from tests.farm.processes import wait_until
-from tests.farm.runs import COMMAND, PAPER, SAMPLES, finished, flags, values
+from tests.farm.runs import COMMAND, PAPER, SAMPLES, SMALL, finished, flags, values
 from unbiased_dask._farm.interrupts import Interrupts
 from unbiased_dask._store import Reader
 
@@ -32,13 +32,13 @@ def stop(driver, number) -> list[str]:
 
 
 def test_ctrl_c_with_compiled_filters(store):
-    # One task for each of so many samples keeps the run going for many seconds.
-    options = {"samples": 3000, "seed": 1}
-    run = [*COMMAND, "run", "nile", "--store", store, "--samples-per-task=1", *flags(options)]
+    # One task for each of so many samples keeps the run going for seconds.
+    options = {"samples": 1500, "seed": 1}
+    run = [*COMMAND, "run", SMALL, "--store", store, "--samples-per-task=1", *flags(options)]
     with processes.process(run) as driver:
-        driver.wait_for_log("of 3,000 samples")
+        driver.wait_for_log("of 1,500 samples")
         resume = stop(driver, signal.SIGINT)
-    assert 0 < len(finished(store)) < 3000
+    assert 0 < len(finished(store)) < 1500
     assert Reader.open(store).run["history"][0]["samples"] == len(finished(store))
     assert runs.command(*resume).exit_code == 0
     assert values(store) == runs.undisturbed(**options)
@@ -75,7 +75,7 @@ main()
 
 
 def test_sigterm_during_the_pilot(store):
-    run = [sys.executable, "-c", PAUSES_IN_THE_PILOT, "run", "nile", "--store", store]
+    run = [sys.executable, "-c", PAUSES_IN_THE_PILOT, "run", SMALL, "--store", store]
     with processes.process([*run, *flags(SAMPLES)]) as driver:
         driver.wait_for_log("paused")
         resume = stop(driver, signal.SIGTERM)

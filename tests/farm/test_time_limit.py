@@ -9,7 +9,7 @@ import zarr
 
 import unbiased_dask as ud
 from tests.farm import runs
-from tests.farm.runs import SAMPLES, finished, once_finished, undisturbed, values
+from tests.farm.runs import SAMPLES, SMALL, finished, once_finished, undisturbed, values
 from unbiased_dask._farm import packing
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -36,7 +36,7 @@ def assert_a_prefix(result, store):
 def test_beside_a_goal(store, client, goal):
     options = SAMPLES if goal == "samples" else runs.to_tolerance()
     with time_up_after(100):
-        result = ud.estimate("nile", store=store, client=client, **options, **LIMITED)
+        result = ud.estimate(SMALL, store=store, client=client, **options, **LIMITED)
     assert 100 <= result.samples < result.requested and not result.complete
     assert_a_prefix(result, store)
     assert ud.resume(store, client=client).complete
@@ -45,7 +45,7 @@ def test_beside_a_goal(store, client, goal):
 
 def test_alone(store, client):
     with time_up_after(100):
-        first = ud.estimate("nile", store=store, client=client, seed=1, **LIMITED)
+        first = ud.estimate(SMALL, store=store, client=client, seed=1, **LIMITED)
     assert first.complete and first.samples >= 100
     assert_a_prefix(first, store)
     (store / "value/c/0/0").unlink()
@@ -59,13 +59,13 @@ def test_alone(store, client):
 
 
 def test_a_limit_that_passes_during_the_pilot(store, client):
-    result = ud.estimate("nile", store=store, client=client, seed=1, time_limit=1e-6)
+    result = ud.estimate(SMALL, store=store, client=client, seed=1, time_limit=1e-6)
     assert result.samples == 2 and "rough" in result.warnings[0]
     assert_a_prefix(result, store)
 
 
 def test_a_resumed_run_keeps_to_its_limit_although_it_has_holes(store, client):
-    ud.estimate("nile", store=store, client=client, **SAMPLES)
+    ud.estimate(SMALL, store=store, client=client, **SAMPLES)
     zarr.open_array(store, path="done", mode="r+")[20:590] = False
     result = ud.resume(store, client=client, time_limit=1e-6)
     assert (result.complete, result.samples, len(finished(store))) == (False, 20, 30)

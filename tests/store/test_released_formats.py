@@ -13,6 +13,7 @@ import xarray
 import zarr
 
 import unbiased_dask as ud
+from tests.farm.runs import values
 from unbiased_dask._store import FORMAT_VERSION, Writer
 
 STORES = sorted((Path(__file__).parent / "formats").glob("*/*.zarr"))
@@ -60,3 +61,17 @@ def test_resuming_computes_the_same_samples(released, client):
     after = zarr.open_array(store, path="value", mode="r")[:]
     # Another processor may round differently.
     np.testing.assert_allclose(after[:-5], before, rtol=1e-7, atol=1e-9)
+
+
+def test_format_1_takes_a_relative_tolerance(tmp_path, client):
+    store = shutil.copytree(Path(__file__).parent / "formats/1/tuned-dates.zarr", tmp_path / "run")
+    before, then = values(store), ud.aggregate(store)
+    assert then.spread is None
+    loose = ud.resume(store, rel_tol=1, client=client)
+    reached = (loose.std_error / loose.spread).max()
+    tight = ud.resume(store, rel_tol=0.8 * reached, client=client)
+    assert tight.complete and tight.samples > loose.samples >= then.samples
+    assert (tight.std_error <= 0.8 * reached * tight.spread).all()
+    assert values(store)[: len(before)] == before
+    assert zarr.open_group(store, mode="r").attrs["format_version"] == 1
+    assert ud.aggregate(store).to_dict() == tight.to_dict()

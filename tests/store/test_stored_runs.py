@@ -14,7 +14,7 @@ import pytest
 import unbiased_dask as ud
 from tests.farm import processes, runs
 from tests.farm.processes import wait_until
-from tests.farm.runs import SAMPLES, command, finished, once_finished, undisturbed, values
+from tests.farm.runs import SAMPLES, SMALL, command, finished, once_finished, undisturbed, values
 from tests.store.s3_server import BROKEN, CUT, THROTTLED
 from unbiased_dask._farm import piloting
 from unbiased_dask._store import Reader, Writer, layout, remote
@@ -48,7 +48,7 @@ def flip(path):
 def test_each_file_in_turn_is_damaged(tmp_path, location, client, monkeypatch, harm):
     monkeypatch.setattr(layout, "CHUNK_BYTES", 128)
     whole = tmp_path / "whole.zarr"
-    ud.estimate("nile", store=whole, samples=40, seed=1, client=client)
+    ud.estimate(SMALL, store=whole, samples=40, seed=1, client=client)
     files = [path for path in whole.rglob("*") if path.is_file() and path.name != "writer.lock"]
     assert len(files) > 20
     for key in (path.relative_to(whole).as_posix() for path in files):
@@ -77,7 +77,7 @@ def test_a_disk_that_fills_up(small_disk, client, eager):
 
     with once_finished(200, fill):
         result = command(
-            "run", "nile", "--store", store, "--samples-per-task=10", *runs.flags(SAMPLES)
+            "run", SMALL, "--store", store, "--samples-per-task=10", *runs.flags(SAMPLES)
         )
     assert result.exit_code == 1 and "No space left on device" in result.stderr
     assert 0 < len(finished(store)) < 200
@@ -88,12 +88,12 @@ def test_a_disk_that_fills_up(small_disk, client, eager):
 
 def test_a_disk_that_is_read_only(small_disk, client):
     store = small_disk / "run.zarr"
-    ud.estimate("nile", store=store, samples=300, seed=1, client=client)
+    ud.estimate(SMALL, store=store, samples=300, seed=1, client=client)
     subprocess.run(["mount", "-o", "remount,ro", small_disk], check=True)
     assert command("aggregate", store).exit_code == 0
     result = command("resume", store, "--samples=600")
     assert result.exit_code == 1 and "Read-only file system" in result.stderr
-    result = command("run", "nile", "--store", small_disk / "new.zarr")
+    result = command("run", SMALL, "--store", small_disk / "new.zarr")
     assert result.exit_code == 2 and "read-only" in result.stderr
     subprocess.run(["mount", "-o", "remount,rw", small_disk], check=True)
     ud.resume(store, samples=600, client=client)
@@ -107,7 +107,7 @@ def stored_values(store):
 def test_a_run_on_an_s3_server_that_fails_half_way(s3, client, monkeypatch, eager):
     monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
     store, options = s3.new_url(), {"client": client, "samples_per_task": 25}
-    ud.estimate("nile", store=store, samples=300, seed=1, **options)
+    ud.estimate(SMALL, store=store, samples=300, seed=1, **options)
     with (
         ExitStack() as outage,
         once_finished(400, lambda: outage.enter_context(s3.failing(BROKEN))),
@@ -127,7 +127,7 @@ def test_sampling_goes_on_while_a_bucket_throttles(s3, client, monkeypatch, shor
         once_finished(100, lambda: throttling.append(True)),
         once_finished(500, throttling.clear),
     ):
-        ud.estimate("nile", store=store, client=client, samples_per_task=25, **SAMPLES)
+        ud.estimate(SMALL, store=store, client=client, samples_per_task=25, **SAMPLES)
     assert faults
     assert stored_values(store) == undisturbed(**SAMPLES)
 
@@ -143,7 +143,7 @@ def test_aggregating_in_a_loop_during_a_run(location, client, eager, monkeypatch
 
     with once_finished(300, be_seen), ThreadPoolExecutor(1) as thread:
         run = thread.submit(
-            ud.estimate, "nile", store=location, client=client, samples_per_task=10, **SAMPLES
+            ud.estimate, SMALL, store=location, client=client, samples_per_task=10, **SAMPLES
         )
         wait_until(lambda: (location / "zarr.json").exists() or run.done())
         while not run.done():
@@ -173,7 +173,7 @@ def test_of_two_runs_started_together_one_is_refused(tmp_path, location):
 
 
 def test_a_system_without_flock_can_read_a_store(location, client):
-    ud.estimate("nile", store=location, samples=5, seed=1, client=client)
+    ud.estimate(SMALL, store=location, samples=5, seed=1, client=client)
     script = """
 import sys
 import asyncio, psutil, subprocess  # which choose their own ways by platform
