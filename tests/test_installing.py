@@ -9,14 +9,15 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
-UNGUARDED = """
+# It has no main guard, and the simulator of `darcy` needs worker processes.
+SCRIPT = """
 import unbiased_dask as ud
 
 print(ud.__file__)
-nile = ud.load_problem("nile")
-squares = ud.Problem(nile.model, nile.observations, quantity=lambda x: x**2)
-print(ud.estimate(nile, samples=400, seed=1).samples, end=" ")
-print(ud.estimate(squares, samples=20, seed=1).samples)
+print(ud.estimate("wells", samples=20, seed=1, store="run.zarr").samples)
+plain = {"method": "enkbf", "base_level": 1, "base_particles": 32, "max_pilot_cost": 1}
+print(len(ud.estimate("darcy", samples=2, seed=1, workers=1, **plain).estimate))
+ud.report("run.zarr", "run.html")
 """
 
 
@@ -26,10 +27,23 @@ def run(*words, **options):
     return done.stdout
 
 
+def files(folder):
+    return {path.relative_to(folder) for path in folder.rglob("*")}
+
+
+@pytest.fixture
+def site(tmp_path_factory):
+    """The same path each time, so that the second installation finds the first one's kernels."""
+    folder = tmp_path_factory.getbasetemp() / "site"
+    shutil.rmtree(folder, ignore_errors=True)
+    return folder
+
+
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_installed_elsewhere_the_command_and_an_unguarded_script_work(source, tmp_path):
-    copy, site = tmp_path / "source", tmp_path / "site"
-    shutil.copytree(ROOT / "unbiased_dask", copy / "unbiased_dask")
+def test_installed_elsewhere_the_command_and_an_unguarded_script_work(source, site, tmp_path):
+    copy = tmp_path / "source"
+    package = ROOT / "unbiased_dask"
+    shutil.copytree(package, copy / package.name, ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md", ".gitignore"):
         shutil.copy(ROOT / name, copy)
     if source == "wheel":
@@ -49,11 +63,13 @@ def test_installed_elsewhere_the_command_and_an_unguarded_script_work(source, tm
         "--no-index",
         "--no-build-isolation",
     ]
-    run(*pip, "--target", site, requirement)
+    run(*pip, "--no-compile", "--target", site, requirement)
+    assert files(site / package.name) == files(copy / package.name)
     shutil.rmtree(copy)
 
     options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
-    assert "798.08" in run(site / "bin" / "unbiased-dask", "run", "nile", **options)
-    (tmp_path / "script.py").write_text(UNGUARDED)
-    location, counts = run(sys.executable, "script.py", **options).splitlines()
-    assert (Path(location).parent.parent, counts) == (site, "400 20")
+    assert "1468." in run(site / "bin" / "unbiased-dask", "fit", "nile-discrete", **options)
+    (tmp_path / "script.py").write_text(SCRIPT)
+    location, *counts = run(sys.executable, "script.py", **options).splitlines()
+    assert (Path(location).parent.parent, counts) == (site, ["20", "20"])
+    assert "<svg" in (tmp_path / "run.html").read_text()
