@@ -9,16 +9,20 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import unbiased_dask as ud
+from scripts.studies.problems import retargeted
+from tests.farm.runs import SMALL
 from unbiased_dask._aggregate import Spread
 from unbiased_dask._store import Reader, Rows, Writer
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+PROBLEM = retargeted(ud.load_problem(SMALL), quantity=["mean", "variance"])
+PLAIN = {"problem": "nile", "method": "enkbf", "base_level": 0, "max_pilot_cost": 1}
 
 
 @pytest.fixture(scope="module")
 def finished(estimate, tmp_path_factory):
     store = tmp_path_factory.mktemp("finished") / "run.zarr"
-    return store, estimate("ou2", store=store, samples=2000, seed=1)
+    return store, estimate(PROBLEM, store=store, samples=2000, seed=1)
 
 
 @settings(derandomize=True, max_examples=50, deadline=None)
@@ -62,7 +66,7 @@ def test_with_slow_samples_missing_only_the_prefix_counts(finished, tmp_path):
     assert "provisional" not in str(finished[1])
 
 
-def with_values(finished, store, change):
+def with_values(finished, store, change, **columns):
     """A copy of the finished run whose values are changed, as a valid store."""
     reader = Reader.open(finished[0])
     (chunk,) = reader.chunks()
@@ -70,14 +74,16 @@ def with_values(finished, store, change):
     problem = reader.load_part("problem")
     with Writer.create(store, run=reader.run, problem=problem, bias_term=False, **layout) as writer:
         writer.save_part("plan", *reader.load_part("plan"))
-        writer.add(Rows(**{**vars(chunk.rows), "value": change(chunk.rows)}))
+        writer.add(Rows(**{**vars(chunk.rows), "value": change(chunk.rows), **columns}))
     return ud.aggregate(store)
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, 1e200])
 def test_a_diverged_sample_leaves_no_estimate(finished, tmp_path, bad):
     result = with_values(
-        finished, tmp_path / "run", lambda rows: np.where(rows.index[:, None] == 7, bad, rows.value)
+        finished[0],
+        tmp_path / "run",
+        lambda rows: np.where(rows.index[:, None] == 7, bad, rows.value),
     )
     assert (result.estimate, result.rmse, result.diverged, result.complete) == (
         None,
@@ -98,17 +104,16 @@ def test_one_dominant_sample_is_named(finished, tmp_path):
 
 
 def test_rates_too_slow_for_the_tail_are_named(finished, tmp_path):
-    def undamped(rows):
-        steps = np.minimum(rows.level - rows.level.min(), 5)[:, None]
-        return np.random.default_rng(0).standard_normal(rows.value.shape) * 2.5**steps
-
-    result = with_values(finished, tmp_path / "run", undamped)
+    random, base = np.random.default_rng(0), finished[1].cells[0]["level"]
+    steps = random.geometric(0.5, 2000) - 1
+    undamped = random.standard_normal((2000, 2)) * 2.5 ** np.minimum(steps, 5)[:, None]
+    result = with_values(finished, tmp_path / "run", lambda _: undamped, level=base + steps)
     assert any("decay too slowly" in text and "--max-level" in text for text in result.warnings)
 
 
 def test_pooling_averages_all_samples(finished, estimate, tmp_path):
     store, first = finished
-    second = estimate("ou2", store=tmp_path / "b", samples=1000, seed=2, base_particles=300)
+    second = estimate(PROBLEM, store=tmp_path / "b", samples=1000, seed=2, base_particles=300)
     pooled = ud.aggregate(store, tmp_path / "b")
     np.testing.assert_allclose(pooled.estimate, (2 * first.estimate + second.estimate) / 3)
     assert (pooled.samples, pooled.seed, pooled.complete) == (3000, [1, 2], True)
@@ -119,18 +124,18 @@ def test_pooling_averages_all_samples(finished, estimate, tmp_path):
     ("first", "second", "cause"),
     [
         ({}, {"seed": 1}, "share the seed 1"),
-        ({}, {"problem": "ou2-sharp"}, "their problem"),
-        ({}, {"max_level": 3}, "their truncation"),
+        ({}, {"problem": PROBLEM}, "their problem"),
+        ({}, {"max_level": 2}, "their truncation"),
         ({}, {"method": "coupled-sum"}, "their method"),
-        ({"method": "coupled-sum"}, {"method": "coupled-sum", "max_level": 6}, "their top level"),
+        ({"method": "coupled-sum"}, {"method": "coupled-sum", "max_level": 4}, "their top level"),
         ({"method": "enkbf"}, {"method": "enkbf", "base_particles": 30}, "their ensemble size"),
-        ({"method": "enkbf"}, {"method": "enkbf", "scheme": "stable"}, "their scheme"),
+        (PLAIN, PLAIN | {"scheme": "stable"}, "their scheme"),
     ],
 )
 def test_pooling_refuses_runs_that_do_not_belong_together(estimate, tmp_path, first, second, cause):
     for seed, options in enumerate((first, second), start=1):
         estimate(
-            **{"problem": "ou2", "seed": seed, **options}, samples=10, store=tmp_path / str(seed)
+            **{"problem": SMALL, "seed": seed, **options}, samples=10, store=tmp_path / str(seed)
         )
     with pytest.raises(ud.InputError, match=cause):
         ud.aggregate(tmp_path / "1", tmp_path / "2")

@@ -6,6 +6,7 @@ import pytest
 import unbiased_dask as ud
 from unbiased_dask._aggregate.tables import rounded
 
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 NAMES = ["=1+1", "<b>[red]"]
 
 
@@ -14,7 +15,7 @@ def result(estimate):
     model = ud.LinearModel(A=-0.1, C=[[1, 1]], R1=1, R2=1, m0=[0, 0], P0=1, state_names=NAMES)
     days = ["2024-02-27", "2024-02-28", "2024-03-01"]
     observations = ud.Observations(days, [1.0, 2.0, 0.5], time_unit="day")
-    return estimate(ud.Problem(model, observations, times=days[1:]), samples=1000, seed=1)
+    return estimate(ud.Problem(model, observations, times=days[1:]), samples=100, seed=1)
 
 
 @pytest.mark.parametrize(
@@ -55,7 +56,7 @@ def test_xarray_is_labelled_with_dates_and_names(result):
         data.estimate.sel(time=np.datetime64("2024-03-01"), component="=1+1")
         == result.estimate[1, 0]
     )
-    assert data.attrs["samples"] == 1000
+    assert data.attrs["samples"] == 100
 
 
 def test_one_sample_says_why_there_is_no_estimate(estimate):

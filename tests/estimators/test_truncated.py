@@ -24,7 +24,7 @@ def test_the_papers_estimators(estimate, name, method, variant):
     assert lands_on_the_exact_mean(result, name)
     assert {cell["level"] for cell in result.cells} == {3, 4, 5, 6, 7}
     assert {cell["particle_level"] for cell in result.cells} == {0, 1, 2, 3, 4, 5}
-    assert result.pilot_cost == 0
+    assert result.pilot_cost < result.cost / 100  # only the survey
 
 
 @pytest.mark.parametrize("method", ["single-term", "coupled-sum"])
@@ -76,14 +76,11 @@ def test_multilevel(estimate, name, variant):
 
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_multilevel_repeats_after_a_kill(estimate, client, tmp_path, variant):
-    # One task for each of so many samples keeps the run going for seconds.
-    options = {"method": "multilevel", "variant": variant, "samples": 1500, "seed": 1}
+    options = {"method": "multilevel", "variant": variant, "max_level": 4, "samples": 60, "seed": 1}
     whole, killed = tmp_path / "whole", tmp_path / "killed"
-    estimate("ou2-sharp", store=whole, **options)
-    run = [*runs.COMMAND, "run", "ou2-sharp", "--store", killed, "--samples-per-task=1"]
-    with processes.process([*run, *runs.flags(options)]):
-        processes.wait_until(lambda: len(runs.finished(killed)))
-    assert ud.aggregate(killed).samples < 1500
+    estimate("nile", store=whole, **options)
+    processes.killed_during("samples", "run", "nile", "--store", killed, *runs.flags(options))
+    assert 10 <= len(runs.finished(killed)) < 60
     ud.resume(killed, client=client)
     assert runs.values(killed) == runs.values(whole)
 

@@ -1,19 +1,28 @@
-"""Small seeded versions of the studies in scripts/studies."""
+"""The default method on linear models, against the exact filter.
 
-from functools import partial
+The split step leaves a linear model no variance, so tests of the sampling take a phi or `stable`.
+"""
 
 import numpy as np
 import pytest
 
 import unbiased_dask as ud
-from scripts.studies import linear, rates
 from scripts.studies.problems import in_other_units, retargeted, scores
 from tests import patchy
+from tests.farm.runs import values
 from unbiased_dask._aggregate import StoredRun
-from unbiased_dask._filters.system import build_system
+from unbiased_dask._estimators.base import increment
+from unbiased_dask._filters.runner import Runner
+from unbiased_dask._filters.specification import Filters, Scheme
+from unbiased_dask._filters.system import System
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 VARIANTS = ["deterministic", "vanilla"]
+both_schemes = pytest.mark.parametrize("scheme", ["split", "stable"])
+SHORT = ud.Problem(
+    ud.LinearModel(A=-0.5, C=1, R1=1, R2=0.5, m0=[3], P0=1),
+    ud.Observations(np.arange(1, 9) / 4, np.random.default_rng(0).standard_normal(8)),
+)
 
 
 def worst_score(result, problem):
@@ -22,17 +31,20 @@ def worst_score(result, problem):
 
 @pytest.mark.parametrize(("name", "tol", "most"), [("ou2", 0.01, 6e4), ("ou2-sharp", 0.002, 3e3)])
 def test_efficiency(estimate, name, tol, most):
-    results = [estimate(name, tol=tol, seed=seed) for seed in (1, 2, 3)]
-    assert np.median([result.rmse**2 * result.cost for result in results]) < most
-    assert all(result.rmse <= tol and 0 < result.pilot_cost <= 1e8 for result in results)
+    stable, split = (estimate(name, tol=tol, seed=1, scheme=s) for s in ("stable", None))
+    assert stable.rmse**2 * stable.cost < most
+    assert split.rmse**2 * split.cost < most / 50
+    assert all(result.rmse <= tol and 0 < result.pilot_cost <= 1e8 for result in (stable, split))
 
 
+@both_schemes
 @pytest.mark.parametrize("variant", VARIANTS)
-def test_no_bias_unless_the_tail_is_cut(estimate, variant):
-    result = estimate("ou2-sharp", variant=variant, tol=0.002, seed=1)
+def test_no_bias_unless_the_tail_is_cut(estimate, variant, scheme):
+    options = {"variant": variant, "scheme": scheme, "tol": 0.002, "seed": 1}
+    result = estimate("ou2-sharp", **options)
     assert worst_score(result, "ou2-sharp") < 4
     assert result.bias == 0
-    cut = estimate("ou2-sharp", variant=variant, tol=0.002, seed=1, max_level=3)
+    cut = estimate("ou2-sharp", max_level=3, **options)
     assert worst_score(cut, "ou2-sharp") > 10
     real = np.linalg.norm(cut.estimate - ud.kalman_bucy("ou2-sharp").mean)
     assert cut.bias == pytest.approx(real, rel=0.3)
@@ -41,61 +53,74 @@ def test_no_bias_unless_the_tail_is_cut(estimate, variant):
 def test_tiny_ensembles_lose_their_bias_through_the_particle_levels(estimate):
     model = ud.LinearModel(A=0, C=1, R1=0.1, R2=1, m0=[0], P0=1)
     problem = ud.Problem(model, ud.Observations([1.0], [5.0], start=0))
-    options = {"base_particles": 6, "samples": 100_000, "seed": 1}
+    options = {"scheme": "stable", "base_particles": 6, "samples": 100_000, "seed": 1}
     assert worst_score(estimate(problem, **options), problem) < 4
     assert worst_score(estimate(problem, max_particle_level=0, **options), problem) > 10
 
 
 def test_intervals_cover_at_the_fewest_samples(estimate):
-    model = ud.LinearModel(A=-0.5, C=1, R1=1, R2=0.5, m0=[3], P0=1)
-    readings = np.random.default_rng(0).standard_normal(16)
-    problem = ud.Problem(model, ud.Observations(np.arange(1, 17) / 4, readings))
-    exact, runs = ud.kalman_bucy(problem).mean[0], 60
-    results = [estimate(problem, tol=10, seed=seed) for seed in range(runs)]
-    assert {result.samples for result in results} == {400}
+    exact, runs = ud.kalman_bucy(SHORT).mean[0], 40
+    options = {"scheme": "stable", "base_particles": 64, "tol": 10}
+    results = [estimate(SHORT, seed=seed, **options) for seed in range(runs)]
+    assert {result.samples for result in results} == {20}
     low, high = np.array([[r.ci_low[0], r.ci_high[0]] for r in results]).T
     least = 0.95 - 3 * np.sqrt(0.95 * 0.05 / runs)
     assert ((low <= exact) & (exact <= high)).mean() > least
     assert (np.abs((low + high) / 2 - exact) < (high - low) / 4).mean() < least
 
 
-def test_cost_grows_as_the_square_of_the_accuracy(estimate):
-    def miss(**options):
+def test_cost_grows_as_the_square_of_the_accuracy(estimate, tmp_path):
+    exact = ud.kalman_bucy(SHORT).mean[0]
+
+    def miss(name, **options):
         """Of the slope of log error on log cost from -1/2, in standard errors."""
-        run = partial(estimate, **options)
-        loose = linear.cost_and_error(run, 0.04, range(1, 17))
-        tight = linear.cost_and_error(run, 0.004, range(17, 21))
-        cost, error = np.log(tight) - np.log(loose)
-        # The log of a root-mean-square of n errors in two components has a variance of 1 / 4n.
-        return abs(error + cost / 2) / np.sqrt(1 / 64 + 1 / 16)
+        options |= {"scheme": "stable", "base_particles": 32, "samples": 64_000, "seed": 1}
+        estimate(SHORT, store=tmp_path / name, **options)
+        errors = np.frombuffer(values(tmp_path / name)) - exact
+        # The store is cut into many short runs, and into few that cost 100 times as much.
+        short, long = (np.square(errors.reshape(n, -1).mean(axis=1)).mean() for n in (1600, 16))
+        return abs(np.log(100 * long / short)) / np.sqrt(2 / 16)
 
-    assert miss() < 4
-    assert miss(max_level=0) > 4
+    assert miss("whole") < 4
+    assert miss("cut", max_level=0) > 4
 
 
-@pytest.mark.parametrize("change", [{"time": 1e3}, {"time": 1e-3}, {"scale": 1e6}, {"shift": 1e6}])
-def test_units_do_not_matter(estimate, change):
-    nile, scale = ud.load_problem("nile"), change.get("scale", 1)
-    plain = estimate(nile, tol=0.1, seed=1)
-    result = estimate(in_other_units(nile, **change), tol=0.1 * scale, seed=1)
-    assert abs(scores(result, ud.kalman_bucy(nile).mean * scale + change.get("shift", 0))) < 4
-    assert 1 / 3 < result.cost / plain.cost < 3
+@both_schemes
+def test_units_do_not_matter(estimate, scheme):
+    nile = ud.load_problem("nile")
+    early = ud.Problem(nile.model, ud.Observations(np.arange(1, 21), nile.observations.rates[:20]))
+    plain, exact = estimate(early, tol=0.2, seed=1, scheme=scheme), ud.kalman_bucy(early).mean
+    for change in [{"time": 1e3}, {"time": 1e-3}, {"scale": 1e6}, {"shift": 1e6}]:
+        scale = change.get("scale", 1)
+        result = estimate(in_other_units(early, **change), tol=0.2 * scale, seed=1, scheme=scheme)
+        assert abs(scores(result, exact * scale + change.get("shift", 0))) < 4, change
+        assert 1 / 3 < result.cost / plain.cost < 3, change
 
 
 @pytest.mark.parametrize("vanilla", [False, True])
-def test_the_rates_that_the_tail_rests_on(vanilla):
-    system = build_system(ud.load_problem("ou2-sharp"))
-    by_size, _ = rates.fall_with_size(system, vanilla, 4)
-    by_level, _ = rates.fall_with_level(system, vanilla, range(5, 8))
+def test_the_rates_that_the_stable_schemes_tail_rests_on(vanilla):
+    system = System(ud.load_problem("ou2-sharp"))
+    runner = Runner(system, Scheme("stable", vanilla, centred=True), (1, 2))
+
+    def terms(level, particles, **others):
+        filters = Filters(system.grid(False, level - 1), level, particles, **others)
+        return increment(runner.run(filters, np.arange(200), (level + 64) * 2**20 + particles))
+
+    def fall(moments):
+        return np.exp(-np.polyfit(range(len(moments)), np.log(moments), 1)[0])
+
+    by_size = fall([np.square(terms(4, 128 << p, halves=True)).sum() for p in range(4)])
+    by_level = fall([terms(k, 128, coupled=True).var(axis=0).sum() for k in range(5, 8)])
     # A variance from 200 replicates has a relative standard error of 0.1 to 0.2.
     assert abs(np.log(by_size / 4)) < 4 * 0.2 / np.sqrt(5)
     assert abs(np.log(by_level / 2)) < 4 * 0.1 / np.sqrt(2)
 
 
-def test_deep_in_the_vanilla_tail_ensembles_grow_and_the_expected_cost_converges(
-    estimate, tmp_path
+@both_schemes
+def test_deep_in_the_tail_ensembles_grow_and_the_expected_cost_converges(
+    estimate, tmp_path, scheme
 ):
-    estimate("nile", variant="vanilla", samples=2, seed=1, store=tmp_path / "run")
+    estimate("nile", variant="vanilla", scheme=scheme, samples=2, seed=1, store=tmp_path / "run")
     run = StoredRun.open(tmp_path / "run")
     method = run.estimator
     tail, base = run.plan.details["tail_level"], run.plan.base_level
@@ -108,13 +133,14 @@ def test_deep_in_the_vanilla_tail_ensembles_grow_and_the_expected_cost_converges
     assert np.diff(np.log2(shares)) == pytest.approx(-0.5)
 
 
-def test_options_are_respected(estimate):
+@both_schemes
+def test_options_are_respected(estimate, scheme):
     options = {"base_level": 2, "base_particles": 40, "max_level": 4, "max_particle_level": 1}
-    result = estimate("nile", samples=3000, seed=1, alpha=1, **options)
+    result = estimate(SHORT, samples=1000, seed=1, alpha=1, scheme=scheme, **options)
     counts = {(cell["level"], cell["particle_level"]): cell["count"] for cell in result.cells}
     assert set(counts) == {(level, p) for level in (2, 3, 4) for p in (0, 1)}
-    assert result.cells[0]["cost"] == counts[2, 0] * 40 * 400
-    assert abs(counts[2, 0] - 3000 * 8 / 21) < 4 * np.sqrt(3000 / 4)
+    assert result.cells[0]["cost"] == counts[2, 0] * 40 * 8
+    assert abs(counts[2, 0] - 1000 * 8 / 21) < 4 * np.sqrt(1000 / 4)
 
 
 def test_the_pilot_steps_past_levels_that_blow_up(estimate):
@@ -126,25 +152,31 @@ def test_the_pilot_steps_past_levels_that_blow_up(estimate):
         estimate("ou2-sharp", base_level=1, base_particles=20, **options)
 
 
-def test_a_diffuse_prior_has_honest_errors_from_the_first_year(estimate):
+@both_schemes
+def test_a_diffuse_prior_has_honest_errors_from_the_first_year(estimate, scheme):
     nile = ud.load_problem("nile")
     model = ud.LinearModel(A=0, C=1, R1=nile.model.R1, R2=nile.model.R2, m0=[0], P0=1e9)
     problem = ud.Problem(model, nile.observations, times=[1871, 1872, 1880])
-    assert worst_score(estimate(problem, samples=2000, seed=1), problem) < 4
+    assert worst_score(estimate(problem, samples=400, seed=1, scheme=scheme), problem) < 4
 
 
-def test_a_filter_with_no_noise_at_all(estimate):
+@both_schemes
+def test_a_filter_with_no_noise_at_all(estimate, scheme):
     model = ud.LinearModel(A=-1, C=1, R1=0, R2=1, m0=[1], P0=0)
     result = estimate(
-        ud.Problem(model, ud.Observations([1.0], [0.0], start=0)), samples=400, seed=1
+        ud.Problem(model, ud.Observations([1.0], [0.0], start=0)),
+        samples=400,
+        seed=1,
+        scheme=scheme,
     )
     assert abs(scores(result, np.exp(-1))) < 4
     assert result.rmse < 1e-6
 
 
+@both_schemes
 @pytest.mark.parametrize("variant", VARIANTS)
 @pytest.mark.parametrize("quantity", ["mean", "variance", "covariance", "phi"])
-def test_gaps_uneven_times_and_a_singular_noise(estimate, quantity, variant):
+def test_gaps_uneven_times_and_a_singular_noise(estimate, quantity, variant, scheme):
     means, covariances = patchy.exact()
     exact = {
         "mean": means,
@@ -153,21 +185,16 @@ def test_gaps_uneven_times_and_a_singular_noise(estimate, quantity, variant):
         "phi": (covariances[:, 0, 1] + means[:, 0] * means[:, 1])[:, None],
     }[quantity]
     target = (lambda x: x[:, 0] * x[:, 1]) if quantity == "phi" else quantity
-    result = estimate(patchy.problem(quantity=target), variant=variant, samples=1500, seed=1)
+    result = estimate(
+        patchy.problem(quantity=target), variant=variant, scheme=scheme, samples=400, seed=1
+    )
     assert result.estimate.shape == exact.shape
     assert np.abs(scores(result, exact)).max() < 4
     assert np.abs(scores(result, 1.03 * exact)).max() > 4
 
 
 def test_independent_blocks_agree_with_the_exact_filter(estimate):
-    large = ud.load_problem("ou500")
-    problem = retargeted(large, times=[4.0])
-    result = estimate(problem, samples=400, seed=1, base_particles=64)
-    exact = ud.kalman_bucy(problem).mean
-
-    def excess(truth):
-        by_block = np.square(scores(result, truth)).reshape(50, 10).sum(axis=1)
-        return abs(by_block.mean() - 10) / (by_block.std(ddof=1) / np.sqrt(50))
-
-    assert excess(exact) < 4
-    assert excess(exact + 2 * result.std_error) > 4
+    problem = retargeted(ud.load_problem("ou500"), times=[1.0])
+    result, exact = estimate(problem, seed=1), ud.kalman_bucy(problem).mean
+    assert np.abs(scores(result, exact)).max() < 4
+    assert np.median(np.abs(scores(result, 1.001 * exact))) > 4

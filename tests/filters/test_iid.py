@@ -8,6 +8,7 @@ import unbiased_dask as ud
 from scripts import baseline
 from unbiased_dask._filters.iid import Euler, Moments, replicate, run_together
 
+pytestmark = pytest.mark.filterwarnings("ignore:Model check")  # the data are made up
 MODEL = ud.LinearModel(
     A=[[-0.5, 0.8], [-0.6, -0.3]],
     C=[[1.0, 0.3], [-0.2, 0.8], [0.5, 0.0]],

@@ -9,6 +9,7 @@ from scripts.studies.problems import in_other_units, retargeted
 from tests import patchy
 
 EXPECTED = Path(__file__).parent.parent / "problem" / "expected"
+made_up_data = pytest.mark.filterwarnings("ignore:Model check")
 
 
 @pytest.mark.parametrize("name", ["nile", "ou2", "ou2-sharp", "ou10"])
@@ -19,6 +20,7 @@ def test_presets_agree_with_their_known_answers(name):
     np.testing.assert_allclose(found.covariance, expected["covariance"], rtol=1e-6)
 
 
+@made_up_data
 def test_gaps_uneven_times_and_forecasts_agree_with_runge_kutta():
     found, (means, covariances) = ud.kalman_bucy(patchy.problem()), patchy.exact()
     np.testing.assert_allclose(found.mean, means, atol=1e-8)
@@ -35,6 +37,7 @@ def test_units_do_not_matter(change):
     np.testing.assert_allclose(changed.covariance, scale**2 * plain.covariance, rtol=1e-8)
 
 
+@made_up_data
 def test_a_stiff_model_settles_on_its_steady_state():
     model = ud.LinearModel(A=[-2000, -0.5], C=[[1, 1]], R1=1, R2=1, m0=[5, 5], P0=1)
     found = ud.kalman_bucy(ud.Problem(model, ud.Observations([20, 40], [0, 0], start=0)))
