@@ -34,7 +34,9 @@ def test_covariance_checks_ignore_units(units, refused):
     assert_array_equal(model(R1=np.ones((3, 3))).R1, scale)
     rounded = model(R2=np.eye(3) + 0.1 + 1e-15 * np.eye(3, k=1)).R2
     assert_array_equal(rounded, rounded.T)
-    refused(lambda: model(R2=np.ones((3, 3))), "R2 is singular")
+    singular, rows = model(R2=np.ones((3, 3))), ([1, 2], np.ones((2, 3)))
+    refused(lambda: Problem(singular, Observations(*rows)), "R2 is singular", "discrete")
+    assert_array_equal(Problem(singular, Observations(*rows, "discrete")).model.R2, scale)
     refused(lambda: model(P0=1.6 * np.eye(3) - 0.6), "P0 is not positive")
     refused(lambda: model(R1=np.eye(3) + np.diag([0, 0.1], 1)), "not symmetric", "row 2, column 3")
 
@@ -44,7 +46,7 @@ def test_covariance_checks_ignore_units(units, refused):
     [
         ({"A": [[1, 2], [3]]}, ["rows of A"]),
         ({"A": np.eye(3)}, ["A is 3 x 3", "m0"]),
-        ({"A": [[1, "x"], [0, 1]]}, ["row 1, column 2 of A"]),
+        ({"A": [[1, "x"], [0, 1]]}, ["row 1, column 2 of A", "'x' is unknown"]),
         ({"A": 1j}, ["A is", "finite number"]),
         ({"C": [[1, 2, 3]]}, ["C is 1 x 3"]),
         ({"m0": [0, np.inf]}, ["entry 2 of m0"]),
@@ -62,7 +64,7 @@ def test_covariance_checks_ignore_units(units, refused):
     ],
 )
 def test_model_refusals(changes, words, refused):
-    refused(lambda: linear(**changes), *words)
+    refused(lambda: problem(linear(**changes)), *words)
 
 
 def test_gaspari_cohn():

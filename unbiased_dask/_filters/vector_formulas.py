@@ -134,6 +134,8 @@ def _operate(code: Any, operation: str, values: list[Any]) -> Any:
     if operation in _INTRINSICS:
         suffix = f"v{LANES}f64" if a.type == _VECTOR else "f64"
         return _call(code, f"llvm.{_INTRINSICS[operation]}.{suffix}", values)
+    if operation in ("//", "%"):
+        return _divmod(code, a, b)[operation == "%"]
     if not operation.isalnum():
         compare = code.fcmp_unordered if operation == "!=" else code.fcmp_ordered
         return code.select(compare(operation, a, b), one, zero)
@@ -154,6 +156,18 @@ def _operate(code: Any, operation: str, values: list[Any]) -> Any:
         scalar = _call(code, operation, [code.extract_element(value, lane) for value in values])
         result = code.insert_element(result, scalar, lane)
     return result
+
+
+def _divmod(code: Any, a: Any, b: Any) -> tuple[Any, Any]:
+    """As in Python, the remainder is exact and has the sign of b."""
+    zero, rest = _like(a, 0.0), code.frem(a, b)
+    opposed = code.xor(code.fcmp_ordered("<", rest, zero), code.fcmp_ordered("<", b, zero))
+    wraps = code.and_(opposed, code.fcmp_ordered("!=", rest, zero))
+    whole = code.fsub(code.fdiv(code.fsub(a, rest), b), code.select(wraps, _like(a, 1.0), zero))
+    below = _operate(code, "floor", [whole])
+    whole = code.fadd(below, _operate(code, ">", [code.fsub(whole, below), _like(a, 0.5)]))
+    whole = code.select(code.fcmp_ordered("==", b, zero), code.fdiv(a, b), whole)
+    return whole, code.select(wraps, code.fadd(rest, b), rest)
 
 
 def _exp(code: Any, x: Any) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 from unbiased_dask._errors import InputError
 from unbiased_dask._problem.matrices import as_number
 from unbiased_dask._problem.refusals import show, suggest
+from unbiased_dask._problem.rules import as_list
 from unbiased_dask._types import Array
 
 Bounds = dict[str, tuple[float, float]]
@@ -17,10 +18,10 @@ Bounds = dict[str, tuple[float, float]]
 
 def as_bounds(field: str, given: Any, names: Collection[str]) -> Bounds:
     """Each name has {min = ..., max = ...}, a pair, or None. An absent side is infinite."""
-    if isinstance(given, list | tuple | set):
+    if isinstance(given, list | tuple | set) and all(isinstance(name, str) for name in given):
         given = dict.fromkeys(given)
     if not isinstance(given, Mapping):
-        raise InputError(f"{field} is {show(given)}; give names, each with its min and max.")
+        raise InputError(f"{field} is {show(given)}; give a table from names to their bounds.")
     bounds = {}
     for name, sides in given.items():
         if name not in names:
@@ -29,7 +30,7 @@ def as_bounds(field: str, given: Any, names: Collection[str]) -> Bounds:
         if isinstance(sides, Mapping) and set(sides) <= {"min", "max"}:
             sides = (sides.get("min"), sides.get("max"))
         sides = (None, None) if sides is None else sides
-        if not isinstance(sides, list | tuple) or len(sides) != 2:
+        if len(as_list(sides)) != 2:
             raise InputError(f"{name} in {field} is {show(sides)}; give {{min = 0, max = 5}}.")
         low, high = (
             end if side in (None, end) else as_number(f"a bound of {name}", side)
@@ -37,7 +38,7 @@ def as_bounds(field: str, given: Any, names: Collection[str]) -> Bounds:
         )
         if low >= high:
             raise InputError(
-                f"{name} in {field} has the min {low:g} and the max {high:g}; swap them."
+                f"{name} in {field} has the min {low:g} and the max {high:g}; put min below max."
             )
         bounds[name] = (low, high)
     return bounds

@@ -83,6 +83,8 @@ class Entries:
 
 
 def _holds_text(value: Any) -> bool:
+    if isinstance(value, np.ndarray) and value.dtype.kind in "UO":
+        value = value.tolist()
     if isinstance(value, list | tuple):
         return any(map(_holds_text, value))
     return isinstance(value, str)

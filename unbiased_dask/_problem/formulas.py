@@ -6,8 +6,8 @@ A tree is ("number", value), ("name", text) or (operation, *trees), with an oper
 
 import math
 import re
-from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -40,14 +40,29 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: function for name, (_, function) in _FUNCTIONS.items()},
     **{sign: lambda a, b, f=f: 1.0 * f(a, b) for sign, f in _COMPARISONS.items()},
     "+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "negative": np.negative,
+    "//": np.floor_divide, "%": np.mod,
 }  # fmt: skip
 _SIGN, _POWER = 4, 5
 _BINDING = dict.fromkeys(_COMPARISONS, 1) | {"+": 2, "-": 2, "*": 3, "/": 3, "//": 3, "%": 3}
 _BINDING |= {"**": _POWER, "^": _POWER}
+_DIGITS = "[0-9](?:_?[0-9])*"
 _TOKEN = re.compile(
-    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)"
-    r"|(?P<sign>\*\*|//|[<>=!]=|\S)"
+    rf"(?P<number>(?:{_DIGITS}(?:\.(?:{_DIGITS})?)?|\.{_DIGITS})(?:[eE][-+]?{_DIGITS})?)"
+    r"|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|//|[<>=!]=|\S)"
 )
+# The minus, the dash, the cross and the dots of typeset text.
+_TYPESET = str.maketrans("\u2212\u2013\u00d7\u00b7\u22c5", "--***")
+# What to say of a token that other languages allow.
+_HINTS = {
+    ".": "a function's name stands alone, as in sin(x1)",
+    "[": "states go by their names, as in x1, and only round brackets group",
+    ",": "a number takes a decimal point, and each formula its own quotes",
+    ":": 'a function of your own is written "model.py:name"',
+    "=": "a formula is only the right side of an equation",
+    "if": "a choice is written where(condition, yes, no)",
+    **dict.fromkeys(("and", "&"), "conditions are joined as in (t > 1)*(t < 2)"),
+    **dict.fromkeys(("or", "|"), "conditions are joined as in max(t < 1, t > 2)"),
+}
 
 
 @dataclass(frozen=True)
@@ -56,7 +71,7 @@ class Formula:
 
     key: str
     text: str
-    tree: Tree
+    tree: Tree = field(repr=False, compare=False)
     names: dict[str, int]
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
@@ -64,10 +79,30 @@ class Formula:
         with np.errstate(all="ignore"):
             return _evaluate(self.tree, values)
 
-    def check_names(self, known: Collection[str], also: Iterable[str] = ()) -> None:
-        """Refuse a name that is not known. A word of `also` could stand for the whole formula."""
+    def switches(self, states: Collection[str]) -> Iterator["Formula"]:
+        """The parts that jump at set times: tests and roundings of t that use no state."""
+        used: dict[int, frozenset[str]] = {}
+        for node in [node for layer in _layers(self.tree) for node in layer][::-1]:
+            if id(node) not in used:
+                below = (used[id(part)] for part in node if isinstance(part, tuple))
+                names = frozenset(node[1:] if node[0] == "name" else ()).union(*below)
+                used[id(node)] = names
+                jumps = node[0] in (*_COMPARISONS, "floor", "ceil", "sign", "//")
+                if jumps and "t" in names and names.isdisjoint(states):
+                    yield Formula(self.key, self.text, node, dict.fromkeys(names, 0))
+
+    def check_names(
+        self, known: Collection[str], also: Iterable[str] = (), barred: Collection[str] = ()
+    ) -> None:
+        """Refuse a name that is not known.
+
+        A word of `also` could stand for the whole formula. Those in `barred` are for rules only.
+        """
         for name, place in self.names.items():
             if name not in known and name not in CONSTANTS:
+                if name in barred:
+                    what = f"a matrix cannot name {show(name)}; write the model as formulas."
+                    raise _mistake(self.key, self.text, place, what)
                 whole = [word for word in also if suggest(self.text, [word]).endswith("?")]
                 cure = suggest(self.text, whole) if whole else suggest(name, [*known, *CONSTANTS])
                 raise _mistake(self.key, self.text, place, f"{show(name)} is unknown; {cure}")
@@ -75,11 +110,13 @@ class Formula:
 
 def parse(key: str, text: str) -> Formula:
     if len(text) > MAX_LENGTH:
-        raise _mistake(key, text, MAX_LENGTH, "the limit on length is passed; write a function.")
+        raise _mistake(
+            key, text, MAX_LENGTH, f"it passes {MAX_LENGTH:,} characters; write a function."
+        )
     parser = _Parser(key, text)
     tree = parser.expression(0, 0)
     parser.expect("", "an operator such as * is needed")
-    if _depth(tree) > MAX_DEPTH:
+    if len(_layers(tree)) > MAX_DEPTH + 1:
         raise parser.too_deep()
     return Formula(key, text, tree, parser.names)
 
@@ -90,23 +127,24 @@ def _evaluate(tree: Tree, values: Mapping[str, Any], done: dict[int, Any] | None
         return np.float64(arguments[0])
     if operation == "name":
         return values[arguments[0]] if arguments[0] in values else CONSTANTS[arguments[0]]
-    # `a % b` and `a < b < c` use a branch twice, which must not double the work at each depth.
+    # `a < b < c` uses a branch twice, which must not double the work at each depth.
     done = {} if done is None else done
     if id(tree) not in done:
         done[id(tree)] = OPERATIONS[operation](*[_evaluate(a, values, done) for a in arguments])
     return done[id(tree)]
 
 
-def _depth(tree: Tree) -> int:
-    depth, layer = 0, [tree]
-    while layer and depth <= MAX_DEPTH:
-        below = {id(part): part for node in layer for part in node if isinstance(part, tuple)}
-        depth, layer = depth + 1, list(below.values())
-    return depth
+def _layers(tree: Tree) -> list[list[Tree]]:
+    """The nodes at each depth."""
+    layers = [[tree]]
+    while below := {id(p): p for node in layers[-1] for p in node if isinstance(p, tuple)}:
+        layers.append(list(below.values()))
+    return layers
 
 
 def _mistake(key: str, text: str, place: int, what: str) -> InputError:
-    return InputError(f"{key} is the formula {show(text)}: at character {place + 1}, {what}")
+    shown = show(text if len(text) < 58 or place < 40 else "..." + text[place - 25 :])
+    return InputError(f"{key} is the formula {shown}: at character {place + 1}, {what}")
 
 
 class _Parser:
@@ -115,13 +153,14 @@ class _Parser:
     def __init__(self, key: str, text: str) -> None:
         self.key, self.text = key, text
         self.names: dict[str, int] = {}
-        found = [(match.lastgroup, match[0], match.start()) for match in _TOKEN.finditer(text)]
+        matches = _TOKEN.finditer(text.translate(_TYPESET))
+        found = [(match.lastgroup, match[0], match.start()) for match in matches]
         self.tokens = [("end", "", len(text)), *reversed(found)]
 
     def refuse(self, what: str) -> InputError:
         _, word, place = self.tokens[-1]
         found = f"there is {show(word)}" if word else "it ends"
-        return _mistake(self.key, self.text, place, f"{found}, but {what}.")
+        return _mistake(self.key, self.text, place, f"{found}, but {_HINTS.get(word, what)}.")
 
     def too_deep(self) -> InputError:
         what = f"it is over {MAX_DEPTH} operations deep; group its terms, or write a function."
@@ -148,9 +187,6 @@ class _Parser:
             if sign in _COMPARISONS:
                 test = (sign, compared or left, right)
                 left, compared = ("*", left, test) if compared else test, right
-            elif sign in ("//", "%"):
-                whole = ("floor", ("/", left, right))
-                left = whole if sign == "//" else ("-", left, ("*", right, whole))
             else:
                 left = ("pow" if binding == _POWER else sign, left, right)
         return left
@@ -171,7 +207,7 @@ class _Parser:
         if kind == "number":
             return ("number", float(word))
         if self.accept("("):
-            return self.call(word, place, depth + 1)
+            return self.call(word, place, depth)
         self.names.setdefault(word, place)
         return ("name", word)
 

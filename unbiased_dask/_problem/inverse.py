@@ -17,6 +17,10 @@ from unbiased_dask._problem.rules import as_rule
 from unbiased_dask._types import Array
 
 
+class _Unknowns(NonlinearModel):
+    _letter = "u"
+
+
 class InverseProblem(Problem):
     """data = forward(u) + an error of covariance R2, with u ~ N(m0, P0).
 
@@ -35,17 +39,15 @@ class InverseProblem(Problem):
         bounds: Mapping[str, Any] | None = None, vectorised: bool = True, quantity: Any = "mean",
     ) -> None:  # fmt: skip
         data = as_array("data", data, MAX_DATA).ravel()
-        model = NonlinearModel(
+        model = _Unknowns(
             A=0, sensor=["0"], R1=0, R2=R2, m0=m0, P0=P0, parameters=parameters,
             state_names=state_names, vectorised=vectorised,
         )  # fmt: skip
-        if state_names is None:
-            model.state_names = tuple(f"u{i + 1}" for i in range(model.dim))
         model.rules = {"sensor": as_rule("forward", forward, model.state_names, vectorised)}
         if bounds:
             names = model.state_names
             self.transform = Transform.of(as_bounds("bounds", bounds, names), names)
-            outside = ~np.isfinite(self.transform.free(model.m0))
+            outside = ~np.isfinite(self.transform.free(model.m0)) & ~np.isnan(model.m0)
             if outside.any():
                 raise InputError(f"m0 of {names[outside.argmax()]} must lie inside its bounds.")
         observations = Observations([1.0], [0.0], start=0)
@@ -69,6 +71,9 @@ class InverseProblem(Problem):
             return value
         slope = transform.slope(self.model.m0)
         return transform.free(value) if field == "m0" else value / np.outer(slope, slope)
+
+    def _scan(self, trial: Trial) -> None:
+        """An inversion has no time of its own to follow."""
 
     def _trial(self) -> Trial:
         """A simulator need not work far from the prior, so it is tried only there."""

@@ -117,7 +117,7 @@ class _Files:
         path = find_file(self.folder, value)
         # No formula ends in a suffix, so such a name is a file, if only a missing one.
         if field in MATRICES and not (
-            os.path.isfile(path) or re.search(r"\.[a-df-zA-Z]\w*$", value)
+            os.path.isfile(path) or re.search(r"\.(?![eE]\d)[a-zA-Z]\w*$", value)
         ):
             return value
         with located(f"{field} = {show(value)}"):

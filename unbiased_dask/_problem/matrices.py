@@ -29,6 +29,8 @@ def as_array(field: str, value: Any, longest: int = MAX_DIM) -> Array:
     if hasattr(value, "toarray"):
         check_limit(max(value.shape), MAX_DIM, f"rows or columns of {field}", "shrink the model")
         value = value.toarray()
+    if np.ma.is_masked(value):
+        raise InputError(f"{field} has masked entries; give a number for each, or leave them out.")
     try:
         given = np.asarray(value)
     except ValueError:

@@ -2,7 +2,7 @@
 
 import copy
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -44,6 +44,9 @@ class Model:
     state_names: tuple[str, ...]
     taper: Array | None
     inflation: float
+    vectorised: bool
+    _letter = "x"
+    _hidden: Collection[str] = ()  # the constants, such as e, whose names inputs have taken
 
     def __init__(
         self, given: Mapping[str, Any], parameters: Mapping[str, float] | None,
@@ -53,6 +56,7 @@ class Model:
         given = _checked_keys(given)
         if not isinstance(vectorised, bool):
             raise InputError(f"vectorised is {show(vectorised)}; give true or false.")
+        self.vectorised = vectorised
         longest = MAX_DIM if "C" in given else MAX_DATA
         entries = {
             field: Entries.of(field, given[field], longest if field == "R2" else MAX_DIM)
@@ -64,7 +68,7 @@ class Model:
         self.built_in = word if word in BUILT_IN else None
         names = _names(state_names)
         dim, reason = _state_size(entries, names, given, 3 if word == "lorenz63" else 1)
-        self.state_names = names or numbered_states(dim)
+        self.state_names = names or numbered_states(dim, self._letter)
         self.entries = _at_full_size(entries, dim, reason)
         self.rules = {
             role: built_in_rule(word, dim)
@@ -89,7 +93,13 @@ class Model:
                 "localisation needs to know which states a sensor sees; give C in place of "
                 "sensor, or leave localisation out."
             )
-        self.evaluate(self._checked_parameters(parameters))
+        values = self._checked_parameters(parameters)
+        try:
+            self.evaluate(values)
+        except InputError:
+            # The fault may go once an input takes a constant's name; `beside` looks again.
+            self._hidden = CONSTANTS.keys() - values.keys()
+            self.evaluate(values)
 
     @property
     def dim(self) -> int:
@@ -114,17 +124,26 @@ class Model:
         self.parameters = parameters
         vars(self).update(dict.fromkeys(MATRICES))
         for field, entries in self.entries.items():
-            if entries.names <= {*parameters, *CONSTANTS}:
+            if entries.names <= {*parameters, *CONSTANTS} - {*self._hidden}:
                 setattr(self, field, entries.stack(parameters)[0])
             else:
                 setattr(self, field, np.where(entries.places > 0, np.nan, entries.numbers))
+
+    def beside(self, inputs: Collection[str]) -> Self:
+        """The model for observations with these inputs."""
+        hidden = self.names & CONSTANTS.keys() & {*inputs}
+        if hidden == {*self._hidden}:
+            return self
+        other = copy.copy(self)
+        other._hidden = hidden
+        return other.with_parameters({})
 
     def with_parameters(self, values: Mapping[str, float]) -> Self:
         other = copy.copy(self)
         other.evaluate({**self.parameters, **values})
         return other
 
-    def evaluate_drift(self, x: Array, t: float, **inputs: float) -> Array:
+    def evaluate_drift(self, x: Array, t: float, /, **inputs: float) -> Array:
         """The drift of each row of x, (particles, dim)."""
         known = {"t": t, **self.parameters, **inputs}
         if self.motion is not None:
@@ -161,17 +180,18 @@ class LinearModel(Model):
 
     `localisation` is a (dim, dim) taper, a Gaspari-Cohn radius in components, or
     `{"radius": 4, "periodic": True}`. `inflation` is the rate per unit time at which the
-    ensemble's covariance is made to grow. Both change the limit that is estimated.
+    ensemble's covariance is made to grow. Both change the limit that is estimated. `vectorised`
+    is for a quantity's function, as in `NonlinearModel`.
     """
 
     def __init__(
         self, A: Any = None, C: Any = None, R1: Any = None, R2: Any = None, m0: Any = None,
         P0: Any = None, *, F: Any = None, b: Any = None,
         parameters: Mapping[str, float] | None = None, state_names: Sequence[str] | None = None,
-        localisation: Any = None, inflation: float = 0.0,
+        localisation: Any = None, inflation: float = 0.0, vectorised: bool = True,
     ) -> None:  # fmt: skip
         given = {"A": A, "F": F, "b": b, "C": C, "R1": R1, "R2": R2, "m0": m0, "P0": P0}
-        super().__init__(given, parameters, state_names, localisation, inflation)
+        super().__init__(given, parameters, state_names, localisation, inflation, vectorised)
 
 
 class NonlinearModel(Model):
@@ -209,11 +229,11 @@ def make_model(**keys: Any) -> Model:
     """The kind of model that these keys of [model] describe."""
     if any(keys.get(role) is not None for role in RULES):
         return NonlinearModel(**keys)
-    return LinearModel(**{k: v for k, v in keys.items() if k not in (*RULES, "vectorised")})
+    return LinearModel(**{k: v for k, v in keys.items() if k not in RULES})
 
 
-def numbered_states(dim: int) -> tuple[str, ...]:
-    return tuple(f"x{i + 1}" for i in range(dim))
+def numbered_states(dim: int, letter: str = "x") -> tuple[str, ...]:
+    return tuple(f"{letter}{i + 1}" for i in range(dim))
 
 
 def built_in_rule(name: str, dim: int) -> Formulas:
@@ -254,7 +274,9 @@ def _state_size(
         if part.numbers.ndim and field != "R2"
     }
     sizes |= {"state_names": len(names)} if names else {}
-    sizes |= {k: len(given[k]) for k in RULES[:2] if isinstance(given.get(k), list | tuple)}
+    sizes |= {
+        k: len(given[k]) for k in RULES[:2] if isinstance(given.get(k), list | tuple | np.ndarray)
+    }
     field, dim = next(iter(sizes.items()), ("", default))
     reason = f"the state has {dim} component(s)" + (f", as {field} shows" if field else "")
     if names is not None and len(names) != dim:

@@ -14,7 +14,7 @@ from unbiased_dask._problem.observations import Observations
 from unbiased_dask._problem.probes import MissingFunction, Probes, Trial, probe
 from unbiased_dask._problem.quantities import QUANTITIES, Quantity, as_quantities, component_names
 from unbiased_dask._problem.refusals import MAX_OUTPUTS, check_limit, listing, show
-from unbiased_dask._problem.rules import Code, Formulas, Function, Known, Rule
+from unbiased_dask._problem.rules import Code, Formulas, Function, Rule
 from unbiased_dask._problem.targets import as_targets, map_warnings
 from unbiased_dask._problem.timing import Timing, scan
 from unbiased_dask._types import Array
@@ -58,14 +58,9 @@ class Problem:
             raise InputError(f"smooth is {show(smooth)}; give true or false.")
         if model.is_map and observations.kind != "discrete":
             raise InputError('a map (F or transition) goes from row to row; set kind = "discrete".')
-        self.model, self.observations, self.smooth, self.free = (
-            model,
-            observations,
-            bool(smooth),
-            {},
-        )
-        vectorised = all(getattr(rule, "vectorised", True) for rule in model.rules.values())
-        self.quantities = as_quantities(quantity, model.state_names, vectorised)
+        self.model, self.observations = model.beside(observations.inputs), observations
+        self.smooth, self.free = bool(smooth), {}
+        self.quantities = as_quantities(quantity, model.state_names, model.vectorised)
         self.times = None if times is None else as_targets(observations, times, model.is_map)
         self._check_names()
         self._check_matrices()
@@ -81,7 +76,7 @@ class Problem:
         if self.smooth:
             kept = len(self.output_times) * model.dim
             check_limit(kept, MAX_SMOOTHED, "smoothed values (times x states)", "list fewer times")
-        self._scan(trial.points[:2, :2][-1])
+        self._scan(trial)
 
     @property
     def quantity(self) -> Any:
@@ -178,14 +173,17 @@ class Problem:
         model, inputs = self.model, self.observations.inputs
         for name in inputs:
             if name in model.parameters or name in model.state_names:
-                raise InputError(f"the input {show(name)} has a state's or a parameter's name.")
+                raise InputError(
+                    f"the input {show(name)} has a state's or a parameter's name; rename it."
+                )
         known = [*model.parameters, *inputs]
         for entries in model.entries.values():
             for formula in entries.formulas:
-                formula.check_names(known)
+                formula.check_names(known, barred=("t", *model.state_names))
+        unused = model.parameters.keys() - model.names.union(*(r.names for r in self.rules))
         for rule in self.rules:
-            times = {"transition": ["t", "dt"]}.get(rule.role, ["t"])
-            rule.check_names([*known, *times], QUANTITIES if rule.role == "quantity" else ())
+            words = QUANTITIES if rule.role == "quantity" else ()
+            rule.check_names(known, sorted(unused) if isinstance(rule, Code) else words)
 
     def _check_matrices(self) -> None:
         """At every value that the inputs take."""
@@ -231,17 +229,14 @@ class Problem:
         if model.R2.ndim and len(model.R2) != len(sensors):
             raise InputError(f"{found} but R2 has {len(model.R2)} row(s); give one for each.")
 
-    def _scan(self, states: Array) -> None:
+    def _scan(self, trial: Trial) -> None:
         edges, inputs = self.observations.edges, self.observations.inputs
-        # An input at its largest cannot switch off a term that depends on t.
-        known: Known = self.model.parameters | {
-            name: float(values[np.abs(values).argmax()]) for name, values in inputs.items()
-        }
         end = float(max(edges[-1], self.output_times[-1]))
+        # A narrow prior can hide a term, and a function may fail far from the prior.
+        choices = (np.array([trial.draws[0], trial.points[1, 0]]), trial.draws[:2])
         for rule in self.model.rules.values():
             if rule.role == "drift" or (rule.role == "sensor" and not self.discrete):
-                with np.errstate(all="ignore"):
-                    self.timing += scan(rule, states, known, float(edges[0]), end)
+                self.timing += scan(rule, choices, self.model.parameters, inputs, edges, end)
 
 
 def _check_invertible(stack: Array) -> None:

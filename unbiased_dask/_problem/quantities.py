@@ -6,7 +6,7 @@ from typing import Any
 from unbiased_dask._errors import InputError
 from unbiased_dask._problem.functions import names_code
 from unbiased_dask._problem.refusals import show
-from unbiased_dask._problem.rules import Formulas, Rule, as_rule
+from unbiased_dask._problem.rules import Formulas, Rule, as_list, as_rule
 
 QUANTITIES = ("mean", "variance", "covariance", "log-likelihood")
 
@@ -16,7 +16,7 @@ Quantity = str | Rule
 
 def as_quantities(given: Any, states: Sequence[str], vectorised: bool) -> tuple[Quantity, ...]:
     """The user's functions take the roles phi, phi2, phi3 and so on."""
-    parts = list(given) if isinstance(given, list | tuple) else [given]
+    parts = as_list(given)
     if not parts or not all(isinstance(part, str) or callable(part) for part in parts):
         raise InputError(
             f"quantity is {show(given)}; give {', '.join(QUANTITIES)}, a formula, a function or "

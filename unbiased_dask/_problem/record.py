@@ -1,6 +1,29 @@
 """A problem as JSON and numeric arrays, for the store. Stores written so must always open.
 
-docs/store-format.md lists the keys. Layout 2 only adds to layout 1, so one reader serves both.
+Layout 2 only adds to layout 1, so one reader serves both. A star marks what it adds. In the JSON:
+
+    layout, name, inflation, state_names, sensor_names, kind, *smooth, *vectorised, *time_name
+    drift           "linear" (for none), "function", a built-in drift's name, or *[formula]
+    *transition     null, "function" or [formula]; likewise *sensor, which is an inversion's forward
+    *entries        {matrix: [formula]}
+    parameters      {name: number}
+    *free           {name: [min, max]} for a fit, with null for an open side
+    *inputs         [name]
+    clock           null, or the fields of `Clock`, with the ISO timestamp of time 0 as origin
+    quantity        a name, "function", *a formula, or *a list of these
+    functions       {role: the function's name}
+    *inverse        whether it is an `InverseProblem`
+    *time_rate, *time_warnings, *data_warnings      of `Timing` and of the observations
+
+The arrays are float64, and absent where the problem has none:
+
+    A, C, R1, R2, m0, P0, *F, *b    at full size, but R2 beside a sensor as it was given
+    *MATRIX_places                  k where that matrix's formula k stands, counting from 1, else 0
+    taper                           (dim, dim)
+    edges, rates, *rows, *inputK    (n + 1,), (n, sensors) with NaN for gaps, (n,) and (n + 1,)
+    times, *jumps                   the listed targets, and where a rule jumps with t
+    *low, *high                     (dim,), the bounds of an inversion
+    ROLE_points, _times, _outputs   the `Probes` of each role in `functions`
 """
 
 import hashlib
@@ -15,7 +38,7 @@ from unbiased_dask._errors import InputError
 from unbiased_dask._problem.bounds import Transform, as_bounds
 from unbiased_dask._problem.clock import Clock
 from unbiased_dask._problem.entries import Entries
-from unbiased_dask._problem.formulas import parse
+from unbiased_dask._problem.formulas import CONSTANTS, parse
 from unbiased_dask._problem.inverse import InverseProblem
 from unbiased_dask._problem.models import (
     MATRICES,
@@ -70,7 +93,7 @@ def to_record(problem: Problem) -> tuple[dict[str, Any], dict[str, Array]]:
             for field, part in model.entries.items()
             if part.formulas
         },
-        "vectorised": all(code.vectorised for code in problem.codes),
+        "vectorised": model.vectorised,
         "parameters": model.parameters,
         "free": {
             name: [side if np.isfinite(side) else None for side in sides]
@@ -128,7 +151,8 @@ def fingerprint(problem: Problem) -> str:
     decisive |= {key: meta[key] for key, usual in _DECISIVE.items() if meta[key] != usual}
     decisive |= {"discrete": True} if problem.discrete else {}
     # Formulas refer to the states by name.
-    if any(not isinstance(rule, Code) for rule in problem.rules) and not problem.model.built_in:
+    formulas = sum(not isinstance(rule, Code) for rule in problem.rules)
+    if formulas > bool(problem.model.built_in):
         decisive["state_names"] = meta["state_names"]
     digest = hashlib.sha256(json.dumps(decisive, sort_keys=True).encode())
     for key, array in sorted(arrays.items()):
@@ -171,6 +195,7 @@ def _model(meta: Mapping[str, Any], arrays: dict[str, Array], code: Mapping[str,
     model: Model = _restore(
         NonlinearModel if rules else LinearModel, entries=entries, rules=rules, built_in=built_in,
         state_names=states, taper=arrays.get("taper"), inflation=float(meta["inflation"]),
+        vectorised=meta["vectorised"], _hidden=CONSTANTS.keys() & meta["inputs"],
     )  # fmt: skip
     model.evaluate({name: float(value) for name, value in meta["parameters"].items()})
     return model

@@ -8,6 +8,7 @@ import inspect
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,8 @@ class Formulas:
         return frozenset(n for f in self.formulas for n in f.names) - frozenset(self.states)
 
     def check_names(self, known: Collection[str], also: Iterable[str] = ()) -> None:
-        allowed = dict.fromkeys([*self.states, *known])
+        """`known` are the parameters and inputs."""
+        allowed = dict.fromkeys([*self.states, *known, *_POSITIONAL.get(self.role, ("t",))])
         for formula in self.formulas:
             formula.check_names(allowed, also)
 
@@ -74,24 +76,41 @@ class Code:
         return f"{self.role}({', '.join([state, *_POSITIONAL.get(self.role, ())])})"
 
     @cached_property
-    def _keywords(self) -> dict[str, bool]:
-        """The further arguments that the signature names, and whether each is required."""
+    def _arguments(self) -> tuple[list[str], dict[str, bool]]:
+        """The names that go by position, then the others and whether each is required."""
         try:
             listed = list(inspect.signature(self.function).parameters.values())
         except (TypeError, ValueError):
-            return {}
+            return [], {}
         named = [p for p in listed if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
         taken = [p for p in named if p.kind != p.KEYWORD_ONLY]
         taken = taken[: 1 + len(_POSITIONAL.get(self.role, ()))]
-        return {p.name: p.default is p.empty for p in named if p not in taken}
+        placed = [p.name for p in taken]
+        return placed, {p.name: p.default is p.empty for p in named if p.name not in placed}
+
+    @property
+    def _keywords(self) -> dict[str, bool]:
+        return self._arguments[1]
 
     @property
     def names(self) -> frozenset[str]:
-        return frozenset(self._keywords)
+        return frozenset([*self._keywords, *_POSITIONAL.get(self.role, ())])
 
     def check_names(self, known: Collection[str], also: Iterable[str] = ()) -> None:
+        """`known` are the parameters and inputs, and `also` those that nothing uses."""
+        for name in (*_POSITIONAL.get(self.role, ()), *self._arguments[0][1:]):
+            if name in known:
+                raise InputError(
+                    f"{self.title} gets these arguments by position, so {show(name)} cannot be a "
+                    "parameter or input there; take it after them, under a name of its own."
+                )
         for name, required in self._keywords.items():
-            if required and name not in known:
+            if name not in known and not required and suggest(name, also).endswith("?"):
+                raise InputError(
+                    f"{self.title} would keep its default for {show(name)}, while a parameter of "
+                    f"a like name is used nowhere; {suggest(name, also)}"
+                )
+            if required and name not in known and name != "t":
                 cure = suggest(name, known) if known else "add it to parameters."
                 raise InputError(
                     f"{self.title} also takes {show(name)}, which is no parameter or input; {cure}"
@@ -115,14 +134,19 @@ class Code:
 Rule = Formulas | Code
 
 
+def as_list(given: Any) -> list[Any]:
+    """From a list, a tuple, an array or a single item."""
+    given = given.tolist() if isinstance(given, np.ndarray) else given
+    return list(given) if isinstance(given, list | tuple) else [given]
+
+
 def as_rule(role: str, given: Any, states: Sequence[str], vectorised: bool) -> Rule:
     """From a function, "model.py:name", a formula, or a list of formulas and numbers."""
     if isinstance(given, str) and names_code(given):
         given = load_function(given)
     if callable(given):
         return Code(role, given, vectorised)
-    texts = [given] if isinstance(given, str) else given
-    plain = (str, int, float)
-    if not (isinstance(texts, list | tuple) and texts and all(type(t) in plain for t in texts)):
+    texts = as_list(given)
+    if not texts or not all(isinstance(text, str | Real) for text in texts):
         raise InputError(f"{role} is {show(given)}; give a list of formulas, or a function.")
     return Formulas.parsed(role, [str(text) for text in texts], states)

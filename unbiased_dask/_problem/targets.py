@@ -6,7 +6,7 @@ import numpy as np
 
 from unbiased_dask._errors import InputError
 from unbiased_dask._problem.observations import Observations
-from unbiased_dask._problem.refusals import MAX_ROWS, MAX_TIMES, check_limit
+from unbiased_dask._problem.refusals import MAX_ROWS, MAX_TIMES, check_limit, show
 from unbiased_dask._types import Array
 
 
@@ -15,6 +15,8 @@ def as_targets(observations: Observations, given: Any, is_map: bool) -> Array:
     if isinstance(given, str) and given.strip().lower() == "rows":
         first_is_row = observations.kind == "path" and not np.isnan(observations.rates[0]).all()
         times = np.unique(edges[0 if first_is_row else 1 :])
+    elif isinstance(given, str) and given.isalpha():
+        raise InputError(f'times is {show(given)}; give a list of times, or "rows".')
     else:
         times = observations.model_times("times", given)
     check_limit(len(times), MAX_TIMES, "target times", "ask for fewer")

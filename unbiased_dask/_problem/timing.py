@@ -4,22 +4,27 @@ Coarse steps can all miss a pulse, or all land on one phase of a cycle, and then
 other. So the function is scanned at fixed states and at times that lie on no lattice.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import islice
 from typing import Any, NoReturn
 
 import numpy as np
 
+from unbiased_dask._errors import InputError
+from unbiased_dask._problem.refusals import describe
 from unbiased_dask._problem.rules import Formulas, Known, Rule
-from unbiased_dask._types import Array
+from unbiased_dask._types import Array, Integers
 
 MAX_JUMPS = 4_000
 _GROUPS = 16  # more components than this are scanned as so many random sums
 _SLOPES = 256
+_SWITCHES = 64
 
-Signal = Callable[[Array], Array]
-"""From (n,) times to (n, components) values."""
+Signal = Callable[[Array, Integers], Array]
+"""From (n,) times, and the edges whose inputs hold at them, to (n, components) values."""
 
 
 @dataclass(frozen=True)
@@ -44,83 +49,134 @@ class _Untouchable:
     __bool__ = __eq__ = __hash__ = __array__ = __repr__ = _refuse
 
 
-def _uses_time(rule: Rule, states: Array, known: Known) -> bool:
-    if isinstance(rule, Formulas):
-        return "t" in rule.names and "t" not in known
+def _runs(rule: Rule, states: Array, known: Known) -> bool:
     with suppress(Exception):
-        rule(states.copy(), {**known, "t": _Untouchable()})
-        return False
-    return True
+        rule(states.copy(), known)
+        return True
+    return False
 
 
-def _signal(rule: Rule, states: Array, known: Known) -> Signal:
-    weights = np.random.RandomState(0).uniform(1, 2, (len(states), 1))
+def _signal(rule: Rule, states: Array, parameters: Known, inputs: Known) -> Signal:
+    def one(time: float, row: int) -> Array:
+        known = {**parameters, **{k: float(v[row]) for k, v in inputs.items()}, "t": time}
+        try:
+            return np.asarray(rule(states.copy(), known), dtype=float).reshape(len(states), -1)
+        except Exception as error:
+            raise InputError(
+                f"the {rule.role} raised {describe(error)} at t = {time:g}; make it work at "
+                "every time from the start to the last target."
+            ) from error
 
-    def reduced(values: Array) -> Array:
-        values = (values * weights).sum(axis=-2)
-        starts = np.linspace(0, values.shape[-1], min(_GROUPS, values.shape[-1]), endpoint=False)
-        return np.nan_to_num(np.add.reduceat(values, starts.astype(int), axis=-1), posinf=0)
+    def several(times: Array, rows: Integers) -> Array:
+        if isinstance(rule, Formulas):
+            x = np.broadcast_to(states, (len(times), *states.shape))
+            held = {name: values[rows, None] for name, values in inputs.items()}
+            values = rule(x, {**parameters, **held, "t": times[:, None]})
+        else:
+            values = np.array(list(map(one, times.tolist(), rows.tolist())))
+        # Equal weights would cancel what one component gives to another.
+        weights = np.random.RandomState(0).uniform(1, 2, values.shape[1:])
+        values = (np.where(np.isfinite(values), values, 0) * weights).sum(axis=1)
+        starts = np.linspace(0, values.shape[1], min(_GROUPS, values.shape[1]), endpoint=False)
+        return np.add.reduceat(values, starts.astype(int), axis=1)
 
-    def one(time: float) -> Array:
-        output = np.asarray(rule(states.copy(), {**known, "t": time}), dtype=float)
-        return output.reshape(len(states), -1)
-
-    def several(times: Array) -> Array:
-        if not isinstance(rule, Formulas):
-            return reduced(np.array([one(time) for time in times.tolist()]))
-        x = np.broadcast_to(states, (len(times), *states.shape))
-        return reduced(rule(x, {**known, "t": times[:, None]}))
-
-    return lambda times: np.vstack(
-        [several(p) for p in np.array_split(times, len(times) // 512 + 1)]
+    return lambda times, rows: np.vstack(
+        [several(times[i : i + 2048], rows[i : i + 2048]) for i in range(0, len(times), 2048)]
     )
 
 
-def scan(rule: Rule, states: Array, known: Known, start: float, end: float) -> Timing:
-    """`states` is (2, dim), and `known` holds the parameters and some values of the inputs."""
-    if end <= start or not _uses_time(rule, states, known):
+@np.errstate(all="ignore")
+def scan(
+    rule: Rule, choices: Sequence[Array], parameters: Known, inputs: Known, edges: Array, end: float
+) -> Timing:
+    """At the first of the `choices` of states, each (2, dim), at which the rule works."""
+    start, inputs = float(edges[0]), {k: v for k, v in inputs.items() if k in rule.names}
+    known = {**parameters, **{name: float(values[0]) for name, values in inputs.items()}}
+    if end <= start or "t" in known or "t" not in rule.names:
         return Timing()
-    count = 2**17 if isinstance(rule, Formulas) else 2**15 if rule.vectorised else 2**13
+    states = next((x for x in choices if _runs(rule, x, {**known, "t": start})), choices[-1])
+
+    def followed(part: Rule, count: int) -> Timing:
+        return _follow(_signal(part, states, parameters, inputs), edges, end, count, bool(inputs))
+
+    if isinstance(rule, Formulas):
+        if "t" in rule.states:
+            return Timing()
+        timed = tuple(formula for formula in rule.formulas if "t" in formula.names)
+        found = followed(replace(rule, formulas=timed), 2**17 if len(timed) <= 64 else 2**15)
+        # Each end of a pulse is a plain step in one test of t, however narrow the pulse.
+        switches = (switch for formula in timed for switch in formula.switches(rule.states))
+        for switch in islice(switches, _SWITCHES):
+            jumps = followed(replace(rule, formulas=(switch,)), 2**13).jumps
+            found += Timing(jumps if len(jumps) <= _SLOPES else jumps[:0])
+    else:
+        # Other inputs may lead the function down a branch that uses t.
+        rows = np.linspace(0, len(edges) - 1, 64 if inputs else 1).astype(int)
+        held = ({name: float(values[row]) for name, values in inputs.items()} for row in rows)
+        if all(_runs(rule, states, {**known, **some, "t": _Untouchable()}) for some in held):
+            return Timing()
+        found = followed(rule, 2**15 if rule.vectorised else 2**13)
+    return replace(found, warnings=tuple(f"The {rule.role} {text}" for text in found.warnings))
+
+
+def _follow(signal: Signal, edges: Array, end: float, count: int, has_inputs: bool) -> Timing:
+    start = float(edges[0])
     jitter = np.random.RandomState(0).uniform(0.25, 0.75, count)
     times = start + (end - start) * np.concatenate([[0], (np.arange(count) + jitter) / count, [1]])
-    signal = _signal(rule, states, known)
-    values = signal(times)
-    reach = np.ptp(values, axis=0)
-    varying = reach > 1e-10 * np.abs(values).max(axis=0)
+    rows = (np.searchsorted(edges, times, "right") - 1) * has_inputs
+    values = signal(times, rows)
+    # An interval keeps its first inputs, since steps end anyway where those change.
+    following, crossing = values[1:].copy(), np.flatnonzero(np.diff(rows))
+    if len(crossing):
+        following[crossing] = signal(times[crossing + 1], rows[crossing])
+    reach = np.maximum(np.ptp(values, axis=0), np.ptp(following, axis=0))
+    varying = (reach > 1e-10 * np.abs(values).max(axis=0)) & (following != values[:-1]).any(axis=0)
     if not varying.any():
         return Timing()
 
-    def scaled(at: Array) -> Array:
-        return signal(at)[:, varying] / reach[varying]
+    def scaled(intervals: Integers, at: Array) -> Array:
+        return signal(at, rows[intervals])[:, varying] / reach[varying]
 
-    changes = _distance(np.diff(values[:, varying], axis=0) / reach[varying])
+    differences = (following - values[:-1])[:, varying] / reach[varying]
+    changes, spacing = _distance(differences), (end - start) / count
     nearby = np.lib.stride_tricks.sliding_window_view(np.pad(changes, 3, "reflect"), 7)
     sudden = np.flatnonzero(changes > 3 * np.median(nearby, axis=1) + 1e-9)
     sudden = np.sort(sudden[np.argsort(-changes[sudden])[: MAX_JUMPS + 1]])
-    jumps, sizes = _bisect(scaled, times[sudden], times[sudden + 1])
+    jumps, sizes = _bisect(partial(scaled, sudden), times[sudden], times[sudden + 1])
     sharp = sizes > 0.25 * changes[sudden]
-    jumps, changes[sudden[sharp]] = jumps[sharp], 0.0
+    jumps, changes[sudden[sharp]], differences[sudden[sharp]] = jumps[sharp], 0.0, 0.0
     # The slopes are local, so a cycle faster than the scan still shows its rate.
     steepest = np.argsort(-changes)[:_SLOPES]
-    middles, spacing = (times[steepest] + times[steepest + 1]) / 2, (end - start) / count
+    middles = (times[steepest] + times[steepest + 1]) / 2
     nudged = np.maximum(middles + 1e-4 * spacing, np.nextafter(middles, np.inf))
-    slopes = _distance(scaled(nudged) - scaled(middles)) / (nudged - middles)
+    slopes = _distance(scaled(steepest, nudged) - scaled(steepest, middles)) / (nudged - middles)
+    rate = max(2 * float(np.sort(slopes)[-2]), _cycle(differences, times))
     # Pulses that are no wider than the scan's spacing show in few intervals, and flat ones.
     blurred = 1.0 if (np.diff(jumps) < 3 * spacing).any() else changes.max()
     warning = (
-        f"The {rule.role} changes with t as fast as a scan at every {spacing:.2g} can see, so "
-        "steps may miss a short pulse. Give what varies as a column of inputs."
+        f"changes with t as fast as a scan at every {spacing:.2g} can see, so steps may miss a "
+        "short pulse. Give what varies as a column of inputs."
     )
     doubtful = len(jumps) > MAX_JUMPS or blurred > 0.5
     inside = (start < jumps) & (jumps < end)
-    return Timing(jumps[inside], 2 * float(np.sort(slopes)[-2]), (warning,) * bool(doubtful))
+    return Timing(jumps[inside], rate, (warning,) * bool(doubtful))
+
+
+def _cycle(differences: Array, times: Array) -> float:
+    """The angular frequency that is strongest in the slopes: a small cycle on a large trend."""
+    span = times[-1] - times[0]
+    slopes = differences[1:-1] / np.maximum(np.diff(times)[1:-1, None], 1e-9 * span)
+    # The interval that ends the scan is left out, so a zero fills the length to a power of two.
+    strengths = np.abs(np.fft.rfft(slopes, len(slopes) + 1, axis=0)) * span / len(slopes)
+    turns, strongest = strengths.argmax(axis=0), strengths.max(axis=0)
+    return 2 * np.pi / span * float(turns[strongest > 1e-4 * turns].max(initial=0))
 
 
 def _distance(differences: Array) -> Array:
     return np.abs(differences).max(axis=1)
 
 
-def _bisect(signal: Signal, low: Array, high: Array) -> tuple[Array, Array]:
+def _bisect(signal: Callable[[Array], Array], low: Array, high: Array) -> tuple[Array, Array]:
     """Follow the larger change in each interval to its end: the time, and the change left there."""
     if not len(low):
         return low, low
