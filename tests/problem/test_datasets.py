@@ -14,7 +14,7 @@ from numpy import nan
 from numpy.testing import assert_array_equal
 
 from unbiased_dask._problem import Observations, refusals
-from unbiased_dask._problem.reading import sizes
+from unbiased_dask._problem.reading import text
 from unbiased_dask._problem.reading.files import read_matrix
 
 RATES = np.array([[1, 4], [nan, 5], [3, 6]])
@@ -82,7 +82,14 @@ def test_masks_survive(tmp_path):
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize(
     ("marker", "low", "high"),
-    [(-99.99, 315, 420), (-999, 0, 20000), (99, 0, 20), (9999.9, -40, 40), (9.96921e36, -1, 1)],
+    [
+        (-99.99, 315, 420),
+        (-999, 0, 20000),
+        (-6999, 0, 9),
+        (99, 0, 20),
+        (9999.9, -40, 40),
+        (9.96921e36, -1, 1),
+    ],
 )
 def test_a_sentinel_is_named_with_its_key(marker, low, high, dtype):
     values = np.array([low, marker, high], dtype)
@@ -120,8 +127,8 @@ def test_limits_are_exact_and_come_before_parsing(
     limit, most, newline, encoding, write, refused, monkeypatch
 ):
     monkeypatch.setattr(refusals, limit, most)
-    monkeypatch.setattr(sizes, "_LONGEST_ROW", 200)
-    monkeypatch.setattr(sizes, "_BLOCK", 37)
+    monkeypatch.setattr(text, "_LONGEST_ROW", 200)
+    monkeypatch.setattr(text, "_BLOCK", 37)
     lines = ["A title", "t,y", *(f"{i},1" for i in range(100)), "# end", ""]
     assert len(Observations(write("y.csv", newline.join(lines).encode(encoding))).rates) == 100
     # Parsing would stop at this row, with another message.
@@ -140,7 +147,7 @@ def test_a_file_past_the_row_limit_is_never_held_in_memory(write, refused):
 
 
 def test_other_limits_are_judged_from_the_first_bytes(write, tmp_path, refused, monkeypatch):
-    monkeypatch.setattr(sizes, "_LONGEST_ROW", 20_000)
+    monkeypatch.setattr(text, "_LONGEST_ROW", 20_000)
     wide = write("y.csv", ("1," * 2001 + "1\n") * 9 + "damaged\n1,1\n")
     refused(lambda: Observations(wide), "2,001 sensors")
     refused(lambda: read_matrix(wide), "2,001 rows or columns")

@@ -84,6 +84,12 @@ def table(head, row, unit, tail=""):
 A = {"columns": "a"}
 DIRECT = [
     ("id,when,a", "{n},%F,{y}", "day", {}),
+    ("entry,created,a", "471{n},%F %T,{y}", "hour", A),
+    ("stamp,peak,a", "%Y%m%d,2000-01-0{n},{y}", "day", A),
+    ("t,a", "%y%m%d%H,{y}", "hour", {}),
+    ("t,a", "%y%m%d%H%M,{y}", "hour", {}),
+    ("t,a", "%Y%m%d.%H,{y}", "hour", {}),
+    ("t,offset,a", "%F %R,-0500,{y}", "hour", {}),
     ("No.,t,a", "{n},{t},{y}", None, {}),
     ("", "{n},%F,{y}", "day", {"columns": 3}),
     ("day,date,a", "{n},%F,{y}", "day", A),
@@ -147,6 +153,9 @@ def test_layouts_with_one_plausible_reading(head, row, unit, keys, write):
     ("head", "row", "unit", "keys", "own"),
     [
         ("", "{n},{t},{y}", None, {"columns": 3}, {}),
+        ("Scan,time_s,a", "471{n},{t},{y}", None, A, {}),
+        ("date,time,a", "%Y%m%d,%H%M%S,{y}", "hour", A, {}),
+        (",x,a", "{n}0,{t},{y}", None, A, {}),
         ("step,time,a", "{n},{t},{y}", None, A, {}),
         ("", "%Y %m %d %H {y}", "hour", {"columns": 5}, {}),
         ("t,a,Remarks", "{t},{y},checked", None, {}, A),
@@ -169,6 +178,14 @@ def test_numbers_that_may_be_dates_are_not_guessed(times):
     data = {"t": times, "a": [1, 2]}
     assert "time_unit" in complaint(data)
     assert_array_equal(Observations(data, time_format="number").edges[1:], times)
+
+
+def test_weeks_are_not_taken_for_months():
+    a = {"a": [1, 2, 3]}
+    for times in ({"t": [202352, 202401, 202402]}, {"year": [2023, 2024, 2024], "kw": [52, 1, 2]}):
+        assert "time_unit" in complaint(times | a)
+        assert Observations(times | a, time_unit="week").label(3) == "2024-01-08"
+    assert "%G%V" in complaint({"t": [202401, 202402, 202403]} | a, time_unit="week")
 
 
 def test_numbers_that_are_no_dates_stay_numbers():
@@ -242,6 +259,22 @@ def test_numbered_stations_are_not_mixed(rows, write):
     path = write("y.csv", "t,station,y\n" + rows)
     observations = follow(path, {"columns": "y"}, {"columns": ["433"]})
     assert_array_equal(observations.rates[:, 0], [1, 3])
+
+
+def test_depths_and_names_are_not_mixed(write):
+    for text, label in [
+        ("t,depth,y\n1,0.5,1\n1,1.5,2\n2,0.5,3\n2,1.5,4\n", "0.5"),
+        ("t,name,y\n1,A,1\n2,B,2\n3,A,3\n4,B,4\n", "A"),
+    ]:
+        observations = follow(write("y.csv", text), {"columns": "y"}, {"columns": [label]})
+        assert_array_equal(observations.rates[:, 0], [1, 3])
+
+
+def test_a_long_tables_column_of_inputs_is_shared(write, refused):
+    text = "t,site,u,y\n1,a,7,1\n1,b,,2\n2,b,8,4\n2,a,8,3\n"
+    keys = {"sensor_column": "site", "inputs": "u"}
+    assert_array_equal(Observations(write("y.csv", text), **keys).inputs["u"], [7, 7, 8])
+    refused(lambda: Observations(write("y.csv", text.replace(",,", ",9,")), **keys), "'u'", "row 2")
 
 
 def test_a_long_table_in_another_order_and_spelling(write, refused):

@@ -9,18 +9,17 @@ from typing import Any
 import numpy as np
 
 from unbiased_dask._errors import InputError
-from unbiased_dask._problem.clock import UNITS, Clock
+from unbiased_dask._problem.clock import Clock
+from unbiased_dask._problem.reading.columns import choose_columns
 from unbiased_dask._problem.reading.doubts import slivers, unseen
 from unbiased_dask._problem.reading.files import read_table
 from unbiased_dask._problem.reading.given_times import model_times, start_instant
-from unbiased_dask._problem.reading.objects import object_columns
-from unbiased_dask._problem.reading.order import REPEATED, hold
-from unbiased_dask._problem.reading.rows import Series, read_series
-from unbiased_dask._problem.reading.series import Keys, choose_columns
-from unbiased_dask._problem.reading.table import Hints, Table
-from unbiased_dask._problem.reading.times import NUMBER, Dating
-from unbiased_dask._problem.reading.zones import find_zone
-from unbiased_dask._problem.refusals import choose, located, show
+from unbiased_dask._problem.reading.keys import Keys
+from unbiased_dask._problem.reading.objects import paired_columns, table_columns
+from unbiased_dask._problem.reading.series import Rows, read_series
+from unbiased_dask._problem.reading.table import Table
+from unbiased_dask._problem.reading.times import Dating, Times
+from unbiased_dask._problem.refusals import choose, located
 from unbiased_dask._problem.summary import summarise
 from unbiased_dask._types import Array, Integers
 
@@ -94,33 +93,17 @@ class Observations:
         sheet: str | None = None,
     ) -> None:
         self.kind = choose("kind", kind, KINDS)
-        if isinstance(time_unit, str) and time_unit.lower().removesuffix("s") in UNITS:
-            time_unit = time_unit.lower().removesuffix("s")
-        if time_unit is not None:
-            time_unit = choose("time_unit", time_unit, UNITS)
-        if repeated is not None:
-            repeated = choose("repeated", repeated, REPEATED)
-        if day_first not in (None, True, False):
-            raise InputError(f"day_first is {show(day_first)}; give true or false.")
-        _check_file_keys(time_format, header_row, decimal, encoding, sheet)
-        if values is not None and time_column is not None:
-            raise InputError("time_column applies to one table; leave it out when giving values.")
-        dating = Dating(day_first, time_format, None if time_zone is None else find_zone(time_zone))
-        keys = Keys(
-            1 if values is not None else time_column, columns, inputs, sensor_column, missing,
-            dated=time_unit is not None, merged=repeated is not None or values is not None,
-        )  # fmt: skip
-        hints = Hints(
-            decimal, encoding, sheet, header_row, time_format, time_column, columns, keys.names,
-            check=lambda head, _: choose_columns(head, keys),
+        keys: Keys = Keys(
+            check=lambda head, _: choose_columns(head, keys), own_times=values is not None,
+            time_column=time_column, columns=columns, inputs=inputs, sensor_column=sensor_column,
+            missing=missing, repeated=repeated, time_unit=time_unit, day_first=day_first,
+            time_format=time_format, time_zone=time_zone, header_row=header_row, decimal=decimal,
+            encoding=encoding, sheet=sheet,
         )  # fmt: skip
         with located(str(times)) if isinstance(times, str | os.PathLike) else nullcontext():
             try:
-                series = read_series(
-                    _as_table(times, values, hints), keys, dating, unit=time_unit, missing=missing,
-                    repeated=repeated, ties=self.kind == "discrete",
-                )  # fmt: skip
-                self._take(series, start)
+                ties = self.kind == "discrete"
+                self._take(*read_series(_as_table(times, values, keys), keys, ties=ties), start)
             except MemoryError:
                 raise InputError(
                     "the data do not fit in this machine's memory; thin or split them."
@@ -143,8 +126,8 @@ class Observations:
         intervals, sensors = self.rates.shape
         return f"Observations({intervals} intervals from {first} to {last}, sensors={sensors})"
 
-    def _take(self, series: Series, start: Any) -> None:
-        times, rows, names = series.times, series.rows, series.sensor_names
+    def _take(self, times: Times, rows: Rows, warnings: list[str], start: Any) -> None:
+        names = rows.names
         self.sensor_names, self._dating, self.clock = tuple(names), times.dating, times.clock
         self.time_name = times.column.name or f"column {times.column.position}"
         if self.clock is None:
@@ -154,12 +137,9 @@ class Observations:
             self._set_intervals(0.0, self.clock.times(rows.stamps), rows.readings)
         self.rows = rows.numbers[-len(self.rates) :]
         before = (len(self.edges) - len(rows.stamps), 0)
-        self.inputs = {
-            name: np.pad(hold(name, level), before, "edge")
-            for name, level in zip(series.input_names, rows.inputs.T, strict=True)
-        }
+        self.inputs = {name: np.pad(level, before, "edge") for name, level in rows.inputs.items()}
         thin = [] if self.kind == "discrete" else slivers(names, self.edges, self.rates)
-        self.warnings = (*series.warnings, *unseen(names, rows.readings, self.rates), *thin)
+        self.warnings = (*warnings, *unseen(names, rows.readings, self.rates), *thin)
 
     def _start(self, rows: Array, start: Any) -> float:
         if start is not None:
@@ -202,30 +182,9 @@ class Observations:
             )
 
 
-def _check_file_keys(
-    time_format: Any, header_row: Any, decimal: Any, encoding: Any, sheet: Any
-) -> None:
-    coded = isinstance(time_format, str) and ("%" in time_format or time_format == NUMBER)
-    checks = (
-        ("time_format", time_format, coded, f'codes such as "%d.%m.%Y %H:%M", or "{NUMBER}"'),
-        (
-            "header_row",
-            header_row,
-            type(header_row) is int and header_row >= 0,
-            "a row's number from 1, or 0",
-        ),
-        ("decimal", decimal, decimal in (".", ","), '"." or ","'),
-        ("encoding", encoding, isinstance(encoding, str), 'a name such as "cp1250"'),
-        ("sheet", sheet, isinstance(sheet, str), "the sheet's name"),
-    )
-    for key, value, right, cure in checks:
-        if value is not None and not right:
-            raise InputError(f"{key} is {show(value)}; give {cure}.")
-
-
-def _as_table(times: Any, values: Any, hints: Hints) -> Table:
-    if isinstance(times, str | os.PathLike) and values is None:
-        return read_table(Path(times).expanduser(), hints)
-    if isinstance(values, str):
-        raise InputError(f"values is {show(values)}; give numbers, and the kind as kind=.")
-    return Table(object_columns(times, values, hints), decimal=hints.decimal)
+def _as_table(times: Any, values: Any, keys: Keys) -> Table:
+    if values is not None:
+        return Table(paired_columns(times, values))
+    if isinstance(times, str | os.PathLike):
+        return read_table(Path(times).expanduser(), keys)
+    return Table(table_columns(times, keys))

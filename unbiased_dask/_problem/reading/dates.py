@@ -1,14 +1,16 @@
 """Read dates and timestamps from cells, without guessing the order of day and month."""
 
 import re
+from contextlib import suppress
 from datetime import date, datetime, timedelta
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from unbiased_dask._errors import InputError
 from unbiased_dask._problem.calendars import DAY, GREGORIAN, SECOND, midnight
+from unbiased_dask._problem.reading.numbers import as_floats
 from unbiased_dask._problem.reading.table import TEXT, Column
 from unbiased_dask._problem.refusals import show
 from unbiased_dask._types import Integers
@@ -18,59 +20,55 @@ _MONTH_NAMES = (
     "july", "august", "september", "october", "november", "december",
 )  # fmt: skip
 MONTH = {name[:n]: i for i, name in enumerate(_MONTH_NAMES, 1) for n in (3, 4, None)}
-_NAME = "(?P<m>" + "|".join(MONTH) + r")\.?"
-_DAY = r"(?P<d>\d\d?)(?:st|nd|rd|th)?"
-_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 ZONE = r"z|utc|(?:utc|gmt)?[-+]\d\d(?::?\d\d)?|(?:utc|gmt)[-+]\d|[a-z]{2,4}t|mes?z"
 TIME_OF_DAY = re.compile(
     r"(?P<H>\d\d?):(?P<M>\d\d)(?::(?P<S>\d\d)(?:[.,](?P<f>\d+))?)?\s*(?P<p>[ap]m)?"
     rf"\s*(?P<z>{ZONE})?",
     re.IGNORECASE,
 )
-_TIME = rf"(?:(?:t|,?\s+){TIME_OF_DAY.pattern})?"
-_YEAR = r"(?P<y>1[89]\d\d|2[01]\d\d)"
-_MM, _DD, _HH = "(?P<m>0[1-9]|1[0-2])", r"(?P<d>0[1-9]|[12]\d|3[01])", r"(?P<H>[01]\d|2[0-4])"
-_FORMS = [
-    re.compile(form + _TIME, re.IGNORECASE)
-    for form in (
-        r"(?P<y>\d{4})[-/.](?P<m>\d\d?)[-/.](?P<d>\d\d?)",
-        r"(?P<a>\d\d?)[-/.](?P<b>\d\d?)[-/.](?P<y>\d{4}|\d\d)",
-        rf"{_WEEKDAY}{_DAY}\.?[-/ ]?{_NAME},?[-/ ]?(?P<y>\d{{4}}|\d\d)",
-        rf"{_WEEKDAY}{_NAME}[-/ ]{_DAY},?[-/ ](?P<y>\d{{4}})",
-        r"(?P<y>\d{4})[-/](?P<m>\d\d?)",
-        r"(?P<m>\d\d?)[-/](?P<y>\d{4})",
-        rf"{_NAME}[-/ ](?P<y>\d{{4}})",
-        _YEAR + _MM + _DD,
-        r"(?P<y>\d{4})[- ]?q(?P<q>[1-4])",
-        r"q(?P<q>[1-4])[- ](?P<y>\d{4})",
-        r"(?P<y>\d{4})-?w(?P<w>\d\d)",
-        r"(?P<y>\d{4})m(?P<m>\d\d)",
-    )
-]
-CODES = {
-    name: re.compile(form)
-    for name, form in {
-        "%Y%m%d": _YEAR + _MM + _DD,
-        "%Y%m%d%H": _YEAR + _MM + _DD + _HH,
-        "%Y%m%d%H%M": _YEAR + _MM + _DD + _HH + r"(?P<M>[0-5]\d)",
-        "%Y%m%d%H%M%S": _YEAR + _MM + _DD + _HH + r"(?P<M>[0-5]\d)(?P<S>[0-5]\d)",
-        "%Y%m": _YEAR + _MM,
-        "%Y.%m": rf"{_YEAR}\.{_MM}",
-        "%y%m%d": r"(?P<y>\d\d)" + _MM + _DD,
-        "%Y%j": _YEAR + r"(?P<j>(?!000)[0-2]\d\d|3[0-5]\d|36[0-6])",
-    }.items()
+# strptime's codes at their full width, and looser ones for dates that have separators.
+_FIELDS = {
+    "%Y": r"(?P<y>1[89]\d\d|2[01]\d\d)",
+    "%G": r"(?P<y>19\d\d|20\d\d)",
+    "%y": r"(?P<y>\d\d)",
+    "%m": r"(?P<m>0[1-9]|1[0-2])",
+    "%V": r"(?P<w>0[1-9]|[1-4]\d|5[0-3])",
+    "%j": r"(?P<j>(?!000)[0-2]\d\d|3[0-5]\d|36[0-6])",
+    "%d": r"(?P<d>0[1-9]|[12]\d|3[01])",
+    "%H": r"(?P<H>[01]\d|2[0-4])",
+    "%M": r"(?P<M>[0-5]\d)",
+    "%S": r"(?P<S>[0-5]\d)",
+    "<year>": r"(?P<y>\d{4})",
+    "<yr>": r"(?P<y>\d{4}|\d\d)",
+    "<quarter>": "q(?P<q>[1-4])",
+    "<month>": r"(?P<m>\d\d?)",
+    "<name>": "(?P<m>" + "|".join(MONTH) + r")\.?",
+    "<weekday>": r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?",
+    "<day>": r"(?P<d>\d\d?)(?:st|nd|rd|th)?",
 }
-"""Dates that are written as numbers, by their strptime format."""
+
+
+def _pattern(form: str) -> str:
+    return re.sub("|".join(_FIELDS), lambda field: _FIELDS[field[0]], form)
+
+
+_FORMS = [
+    re.compile(rf"{_pattern(form)}(?:(?:t|,?\s+){TIME_OF_DAY.pattern})?", re.IGNORECASE)
+    for form in (
+        r"<year>[-/.]<month>[-/.](?P<d>\d\d?)",
+        r"(?P<a>\d\d?)[-/.](?P<b>\d\d?)[-/.]<yr>",
+        r"<weekday><day>\.?[-/ ]?<name>,?[-/ ]?<yr>",
+        "<weekday><name>[-/ ]<day>,?[-/ ]<year>",
+        "<year>[-/m]<month>", "<month>[-/]<year>", "<name>[-/ ]<year>", "%Y%m%d",
+        "<year>[- ]?<quarter>", "<quarter>[- ]<year>", "<year>-?w%V",
+    )
+]  # fmt: skip
+# Dates that are written as numbers. The rare ones count only where no usual one fits.
+_USUAL = ("%Y%m%d", "%Y%m%d%H", "%Y%m%d%H%M", "%Y%m%d%H%M%S", "%Y%m", "%Y.%m", "%y%m%d", "%Y%j")
+_RARE = ("%y%m%d%H", "%y%m%d%H%M", "%Y%m%d.%H", "%G%V")
+_CODES = {code: re.compile(_pattern(code.replace(".", r"\."))) for code in _USUAL + _RARE}
 _ISO = re.compile(r"[1-9]\d{3}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,6})?)?)?", re.ASCII)
 _EPOCH = datetime(1970, 1, 1)
-
-
-class Dates(NamedTuple):
-    """Instants as the wall clock showed them; each cell's zone; the order of 01/02/2024."""
-
-    wall: Integers
-    zones: NDArray[Any] | None
-    day_first: bool | None
 
 
 def match_date(cell: str) -> re.Match[str] | None:
@@ -81,35 +79,29 @@ def match_date(cell: str) -> re.Match[str] | None:
 
 
 def code_text(cells: NDArray[Any]) -> NDArray[Any] | None:
-    """Numbers spelt as CODES expects, however they were stored: 1958.1 is 1958.10."""
-    if cells.dtype.kind not in "iufT":
-        return None
-    try:
-        numbers = (np.strings.replace(cells, ",", ".") if cells.dtype == TEXT else cells).astype(
-            float
-        )
-    except ValueError:
-        return None
-    if not ((numbers >= 0) & (numbers < 1e15)).all():
+    """Numbers spelt as the codes expect, however they were stored: 1958.1 is 1958.10."""
+    numbers = as_floats(Column("", 0, cells))
+    if numbers is None or not ((numbers >= 0) & (numbers < 1e15)).all():
         return None
     if (numbers % 1 == 0).all():
         return np.strings.zfill(numbers.astype(np.int64).astype(TEXT), 6)
-    if numbers.max() >= 1e4 or np.abs(numbers - numbers.round(2)).max() > 2e-4:
+    if numbers.max() >= 1e8 or np.abs(numbers - numbers.round(2)).max() > 2e-4:
         return None
     return np.array([f"{number:.2f}" for number in numbers.tolist()], TEXT)
 
 
 def fitting_codes(cells: NDArray[Any]) -> list[str]:
-    """The CODES that all of the first numbers could be written in."""
+    """The strptime formats that all of the first numbers could be written in."""
     text = code_text(cells[:1000])
-    return (
-        [] if text is None else [k for k, form in CODES.items() if all(map(form.fullmatch, text))]
-    )
+    if text is None:
+        return []
+    fitting = [code for code, form in _CODES.items() if all(map(form.fullmatch, text))]
+    return [code for code in fitting if code in _USUAL] or fitting
 
 
 def match_format(cell: str, time_format: str) -> dict[str, Any] | None:
     """The parts of a date that is written in a strptime format."""
-    if time_format in CODES and (match := CODES[time_format].fullmatch(cell)):
+    if time_format in _CODES and (match := _CODES[time_format].fullmatch(cell)):
         return match.groupdict()
     try:
         moment = datetime.strptime(cell, time_format)
@@ -127,36 +119,32 @@ def read_dates(
     day_first: bool | None,
     time_format: str | None = None,
     calendar: str = GREGORIAN,
-) -> Dates:
+) -> tuple[Integers, NDArray[Any] | None, bool | None]:
+    """Instants as the wall clock showed them; each cell's zone; the order of 01/02/2024."""
     cells = column.cells
     if cells.dtype.kind == "M":
-        if np.isnat(cells).any():
-            raise column.refuse(int(np.isnat(cells).argmax()), "but every row needs a time")
-        return Dates(cells.astype("datetime64[us]").astype(np.int64), None, day_first)
-    if time_format is None and calendar == GREGORIAN and (iso := _plain_iso(cells)) is not None:
-        return Dates(iso, None, day_first)
+        column.forbid(np.isnat(cells), "but every row needs a time")
+        return cells.astype("datetime64[us]").astype(np.int64), None, day_first
+    if time_format is None and calendar == GREGORIAN and all(map(_ISO.fullmatch, cells)):
+        with suppress(ValueError):  # the fast path, which cannot say where a fault is
+            return cells.astype("datetime64[us]").astype(np.int64), None, day_first
     if time_format in fitting_codes(cells) and (coded := code_text(cells)) is not None:
         cells = coded
     if day_first is None and time_format is None:
         day_first = _settle_order(column)
-    elif day_first is None and time_format and "%d" in time_format and "%m" in time_format:
-        day_first = (
-            None if time_format[:2] in "%Y%y" else time_format.find("%d") < time_format.find("%m")
-        )
+    elif day_first is None and time_format and re.match("(?!%[Yy])(?=.*%d).*%m", time_format):
+        day_first = time_format.find("%d") < time_format.find("%m")
+    fault = "which is not a date; write it as 2024-01-31 or 2024-01-31 18:30"
+    if time_format is not None:
+        fault = f"which is not written as {show(time_format)}; correct it or time_format"
     wall, zones = np.empty(len(cells), dtype=np.int64), None
     for index, cell in enumerate(cells):
         if time_format is not None:
             parts = match_format(cell, time_format)
-            if parts is None:
-                raise column.refuse(
-                    index, f"which is not written as {show(time_format)}; correct it or time_format"
-                )
-        elif match := match_date(cell):
-            parts = match.groupdict()
         else:
-            raise column.refuse(
-                index, "which is not a date; write it as 2024-01-31 or 2024-01-31 18:30"
-            )
+            parts = match.groupdict() if (match := match_date(cell)) else None
+        if parts is None:
+            raise column.refuse(index, fault)
         if index == 0 and parts.get("z"):
             zones = np.empty(len(cells), TEXT)
         if (zones is not None) != bool(parts.get("z")):
@@ -168,17 +156,7 @@ def read_dates(
         except ValueError:
             cure = "correct it or day_first" if "a" in parts else "correct it"
             raise column.refuse(index, f"which is not in the calendar; {cure}") from None
-    return Dates(wall, zones, day_first)
-
-
-def _plain_iso(cells: NDArray[Any]) -> Integers | None:
-    """The fast path: cells that are all ISO dates or timestamps with no zone, else None."""
-    if not all(map(_ISO.fullmatch, cells)):
-        return None
-    try:
-        return cells.astype("datetime64[us]").astype(np.int64)
-    except ValueError:
-        return None
+    return wall, zones, day_first
 
 
 def _settle_order(column: Column) -> bool | None:
@@ -226,11 +204,7 @@ def _instant(parts: dict[str, Any], day_first: bool | None, calendar: str) -> in
         return instant
     hour, minute, second = int(parts["H"]), int(parts.get("M", 0)), int(parts.get("S") or 0)
     half = parts.get("p")
-    if (
-        minute > 59
-        or second > 59
-        or (hour, minute, second) > ((12, 59, 59) if half else (24, 0, 0))
-    ):
+    if max(minute, second) > 59 or (hour, minute, second) > ((12, 59, 59) if half else (24, 0, 0)):
         raise ValueError("no such time of day")
     if half:
         hour = hour % 12 + 12 * (half.lower() == "pm")

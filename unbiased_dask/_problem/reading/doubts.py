@@ -10,8 +10,8 @@ from unbiased_dask._types import Array
 
 _NINES = [float("9" * whole + "." + "9" * part) for whole in range(2, 10) for part in range(5)]
 _MARKERS = np.array(
-    [*_NINES, *(-nines for nines in _NINES), -9.9, -9.99, -9.999, -999.25, -888, -8888, -7777,
-     -9998, -32767, -32768, 32767, 65535, -2147483648, 2147483647]
+    [*_NINES, *(-nines for nines in _NINES), -9.9, -9.99, -9.999, -999.25, -888, -8888, 8888, -7777,
+     -6999, -7999, -9998, -1e10, -32767, -32768, 32767, 65535, -2147483648, 2147483647]
 ).astype(np.float32)  # fmt: skip
 _HUGE = 1e20
 _SLIVER = 0.2

@@ -8,14 +8,18 @@ from pathlib import Path
 import numpy as np
 
 from unbiased_dask._errors import InputError
-from unbiased_dask._problem.reading.datasets import read_netcdf, read_npy, read_parquet
+from unbiased_dask._problem.reading.formats import (
+    read_netcdf,
+    read_npy,
+    read_parquet,
+    read_workbook,
+)
+from unbiased_dask._problem.reading.keys import Keys
 from unbiased_dask._problem.reading.layout import is_value
-from unbiased_dask._problem.reading.numbers import read_numbers
+from unbiased_dask._problem.reading.numbers import decimal_mark, read_numbers
 from unbiased_dask._problem.reading.objects import array_columns
-from unbiased_dask._problem.reading.sizes import check_text_size
-from unbiased_dask._problem.reading.table import Hints, Table
-from unbiased_dask._problem.reading.text import read_text, to_utf8
-from unbiased_dask._problem.reading.workbook import read_workbook
+from unbiased_dask._problem.reading.table import Table
+from unbiased_dask._problem.reading.text import check_text_size, read_text, to_utf8
 from unbiased_dask._problem.refusals import MAX_DIM, MAX_FILE_BYTES, check_limit
 from unbiased_dask._types import Array
 
@@ -31,24 +35,23 @@ def read_bytes(path: Path) -> bytes:
         return path.read_bytes()
 
 
-def read_table(path: Path, hints: Hints) -> Table:
+def read_table(path: Path, keys: Keys) -> Table:
     with _opening(path):
-        if not path.is_file():  # a pipe, which can be read only once
-            return read_text(to_utf8(path.read_bytes(), hints.encoding), hints)
-        with path.open("rb") as file:
-            start = file.read(8)
-        if start.startswith(b"\x93NUMPY"):
-            return Table(array_columns(read_npy(path, hints)), decimal=hints.decimal)
-        if start.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")):
-            return Table(read_netcdf(path, hints), decimal=hints.decimal)
-        if start.startswith(b"PAR1\x15"):
-            return Table(read_parquet(path, hints), decimal=hints.decimal)
-        if start.startswith(b"PK\x03\x04"):
-            return read_workbook(path, hints)
-        if start.startswith(b"\xd0\xcf\x11\xe0"):
-            raise InputError("this is an old or protected Excel file; save it as .xlsx or CSV.")
-        check_text_size(path, hints)
-        return read_text(to_utf8(path.read_bytes(), hints.encoding), hints)
+        if path.is_file():  # and no pipe, which can be read only once
+            with path.open("rb") as file:
+                start = file.read(8)
+            if start.startswith(b"\x93NUMPY"):
+                return Table(array_columns(read_npy(path, keys)))
+            if start.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")):
+                return Table(read_netcdf(path, keys))
+            if start.startswith(b"PAR1\x15"):
+                return Table(read_parquet(path, keys))
+            if start.startswith(b"PK\x03\x04"):
+                return read_workbook(path, keys)
+            if start.startswith(b"\xd0\xcf\x11\xe0"):
+                raise InputError("this is an old or protected Excel file; save it as .xlsx or CSV.")
+            check_text_size(path, keys)
+        return read_text(to_utf8(path.read_bytes(), keys.encoding), keys)
 
 
 def read_matrix(path: Path, *, square: bool = True) -> Array:
@@ -56,11 +59,11 @@ def read_matrix(path: Path, *, square: bool = True) -> Array:
 
     `square` says that one column of numbers would be taken for a diagonal.
     """
-    hints = Hints(check=_check_matrix)
+    keys = Keys(check=_check_matrix)
     if path.suffix.lower() == ".npy":
         with _opening(path):
-            return read_npy(path, hints)
-    table = read_table(path, hints)
+            return read_npy(path, keys)
+    table = read_table(path, keys)
     if table.warnings:
         raise InputError("the last row is not all numbers; correct it, or delete it.")
     first, *rest = columns = table.columns
@@ -73,12 +76,10 @@ def read_matrix(path: Path, *, square: bool = True) -> Array:
             f"there are {places} rows of {places} cells, but only {columns[0].title} is filled; "
             "write 0 in the empty cells of a matrix, or remove the separators from a list."
         )
-    arrays = read_numbers(table, columns, cure="correct it")
+    mark = decimal_mark(table, columns)
+    arrays = [read_numbers(column, mark, cure="correct it") for column in columns]
     for column, values in zip(columns, arrays, strict=True):
-        if np.isnan(values).any():
-            raise column.refuse(
-                int(np.isnan(values).argmax()), "but a matrix has no gaps; write a number, or 0"
-            )
+        column.forbid(np.isnan(values), "but a matrix has no gaps; write a number, or 0")
     return np.column_stack(arrays)
 
 

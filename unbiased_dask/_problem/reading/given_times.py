@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from unbiased_dask._errors import InputError
-from unbiased_dask._problem.calendars import GREGORIAN
+from unbiased_dask._problem.calendars import GREGORIAN, month_of
 from unbiased_dask._problem.clock import Clock
 from unbiased_dask._problem.reading.dates import code_text, fitting_codes, match_format, read_dates
-from unbiased_dask._problem.reading.numbers import is_number, read_numbers
+from unbiased_dask._problem.reading.numbers import decimal_mark, is_number, read_numbers
 from unbiased_dask._problem.reading.objects import as_cells
 from unbiased_dask._problem.reading.table import TEXT, Column, Table
 from unbiased_dask._problem.reading.times import Dating
@@ -24,9 +24,8 @@ def model_times(field: str, given: Any, clock: Clock | None, dating: Dating, edg
         if clock is None:
             raise column.refuse(0, "but the observations' times are numbers; give a number")
         return clock.times(_instants(column, clock, dating))
-    (times,) = read_numbers(Table([column]), [column], cure="correct it")
-    if np.isnan(times).any():
-        raise column.refuse(int(np.isnan(times).argmax()), "which is no time; remove it")
+    times = read_numbers(column, decimal_mark(Table([column]), [column]), cure="correct it")
+    column.forbid(np.isnan(times), "which is no time; remove it")
     return times if clock is None else _elapsed(column, times, clock, dating, edges)
 
 
@@ -57,7 +56,7 @@ def _in_format(column: Column, dating: Dating) -> bool:
 
 def _instants(column: Column, clock: Clock, dating: Dating) -> Integers:
     if clock.calendar != GREGORIAN and not column.is_text:
-        column = replace(column, cells=column.cells.astype("datetime64[us]").astype(TEXT))
+        column = column.holding(column.cells.astype("datetime64[us]").astype(TEXT))
     form = dating.time_format if _in_format(column, dating) else None
     wall, names, _ = read_dates(column, dating.day_first, form, clock.calendar)
     changes, offsets = np.array(dating.changes, np.int64), np.array(dating.offsets, np.int64)
@@ -84,28 +83,20 @@ def _instants(column: Column, clock: Clock, dating: Dating) -> Integers:
 def _elapsed(column: Column, numbers: Array, clock: Clock, dating: Dating, edges: Array) -> Array:
     """Numbers beside dated rows count units since the start, unless they look like dates."""
     # A row at midnight on 1 January may be in the old year in UTC.
-    first, last = (
-        clock.year(time, sum(dating.offsets[-1:]) * clock.utc) for time in edges[[0, -1]]
-    )
-    codes = [
-        code
-        for code in fitting_codes(numbers)
-        if code.startswith("%Y%m") or code == dating.time_format
-    ]
-    whole = not (numbers % 1).any()
-    years = numbers
+    offset = dating.offsets[-1] if clock.utc and dating.offsets else 0
+    first, last = clock.year(edges[0], offset), clock.year(edges[-1], offset)
+    codes = [c for c in fitting_codes(numbers) if c.startswith("%Y%m") or c == dating.time_format]
+    years, long_unit, whole = numbers, clock.unit in ("month", "year"), not (numbers % 1).any()
     if codes:
-        dates = read_dates(replace(column, cells=numbers), None, codes[0], GREGORIAN).wall
-        years = dates.astype("datetime64[us]").astype("datetime64[Y]").astype(float) + 1970
-    long_unit = clock.unit in ("month", "year")
+        coded = column.holding(np.asarray(code_text(numbers)))
+        years = np.floor(1970 + month_of(read_dates(coded, None, codes[0])[0], GREGORIAN) / 12)
     near = ((years >= first) & (years <= 2 * last - first + 1)).all() and (whole or long_unit)
     far_off = bool(numbers.min() > (3 if near else 10) * edges[-1])
-    calendar = near or (far_off and long_unit and ((years >= 1000) & (years < 3000)).all())
-    if not calendar or years.min() < 1000 or np.isin(numbers, edges[-1]).all():
+    calendar = near or (far_off and long_unit and years.max() < 3000)
+    if not calendar or years.min() < 1000 or (numbers == edges[-1]).all():
         return numbers
     if codes and far_off:
-        text = replace(column, cells=np.asarray(code_text(numbers)))
-        return clock.times(_instants(text, clock, replace(dating, time_format=codes[0])))
+        return clock.times(_instants(coded, clock, replace(dating, time_format=codes[0])))
     # With one row a year, a year is the name of its row.
     per_year = {"year": 1, "month": 12}.get(clock.unit, 0) * (clock.month_offset is not None)
     yearly = per_year and not (np.diff(edges[1:]).round(9) % per_year).any()

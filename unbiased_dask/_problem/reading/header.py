@@ -5,8 +5,9 @@ from collections.abc import Collection, Sequence
 
 from unbiased_dask._errors import InputError
 from unbiased_dask._problem.reading.dates import match_date
+from unbiased_dask._problem.reading.keys import Keys
 from unbiased_dask._problem.reading.numbers import is_number
-from unbiased_dask._problem.reading.table import Hints, Row, bare, filled_width, fold, names_time
+from unbiased_dask._problem.reading.table import Row, bare, filled_width, fold, names_time
 
 _BRACKETED = re.compile(r"\[.*\]|\(.*\)|[-=: ]*")
 _UNIT = re.compile(
@@ -23,7 +24,7 @@ def find_header(
     comments: Sequence[Row],
     widths: Collection[int],
     separator: str | None,
-    hints: Hints,
+    keys: Keys,
 ) -> list[str] | None:
     """The names, from the rows and comments above the data. `widths` are the counts that fit.
 
@@ -31,8 +32,8 @@ def find_header(
     is followed by what look like units. Which row it is never changes where the data start.
     """
     width = max(widths) if separator != " " else min(widths)
-    if hints.header_row is not None:
-        return _given(hints.header_row, [*rows, *comments], widths, separator)
+    if keys.header_row is not None:
+        return _given(keys.header_row, [*rows, *comments], widths, separator)
     rows = [(number, cells) for number, cells in rows if not _is_ornament(cells, width)]
     if separator not in (None, " ") and len(rows) == 1 and len(rows[0][1]) < min(widths):
         number, cells = rows[0]
@@ -41,7 +42,7 @@ def find_header(
             "name every column, use semicolons between numbers with decimal commas, or "
             "start the line with # if it is a title."
         )
-    asked = set(map(fold, hints.names))
+    asked = keys.names
     found: list[tuple[list[str], bool]] = []
     for distance, (_, cells) in enumerate(reversed(rows)):
         names = _fitted(cells, widths, separator)
@@ -79,12 +80,8 @@ def _given(
         return None
     cells = dict(rows).get(header_row, [])
     names = _fitted(cells, widths, separator)
-    if (
-        names is None
-        and separator != " "
-        and any(cells)
-        and (len(cells) >= min(widths) or not separator)
-    ):
+    aligned = separator is None or (separator != " " and len(cells) >= min(widths))
+    if names is None and aligned and any(cells):
         names = _tidy(cells) + [""] * (max(widths) - filled_width(cells))
     if names is None:
         raise InputError(
@@ -104,9 +101,8 @@ def _fitted(cells: list[str], widths: Collection[int], separator: str | None) ->
     if re.match(r"(?i)(columns?|fields|variables):", "".join(names[:1])):
         readings = (readings[1], names, words)
     for reading in readings:
-        if len(reading) in widths and sum(map(bool, reading)) >= max(
-            len(reading) - 1, min(2, len(reading))
-        ):
+        # One column of several may go without a name.
+        if len(reading) in widths and reading.count("") <= (len(reading) > 2):
             return reading
     return None
 

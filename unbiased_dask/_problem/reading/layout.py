@@ -10,16 +10,9 @@ import numpy as np
 from unbiased_dask._errors import InputError
 from unbiased_dask._problem.reading.dates import match_date, match_format
 from unbiased_dask._problem.reading.header import find_header
+from unbiased_dask._problem.reading.keys import Keys
 from unbiased_dask._problem.reading.numbers import GAPS, is_number
-from unbiased_dask._problem.reading.table import (
-    TEXT,
-    Column,
-    Hints,
-    Row,
-    Table,
-    filled_width,
-    names_time,
-)
+from unbiased_dask._problem.reading.table import TEXT, Column, Row, Table, filled_width, names_time
 from unbiased_dask._problem.refusals import check_size, show
 
 HEAD_ROWS = 1_000
@@ -39,7 +32,7 @@ def is_value(cell: str) -> bool:
 
 def find_table(
     rows: Iterable[Row],
-    hints: Hints,
+    keys: Keys,
     comments: Sequence[Row] = (),
     separator: str | None = None,
     *,
@@ -52,16 +45,16 @@ def find_table(
     """
 
     def holds_value(cell: str) -> bool:
-        return is_value(cell) or bool(hints.time_format and match_format(cell, hints.time_format))
+        return is_value(cell) or bool(keys.time_format and match_format(cell, keys.time_format))
 
-    filled = (row for row in rows if any(row[1]) and row[0] >= (hints.header_row or 0))
+    filled = (row for row in rows if any(row[1]) and row[0] >= (keys.header_row or 0))
     head = list(islice(filled, HEAD_ROWS))
-    given = [row for row in head[:1] if row[0] == hints.header_row]
+    given = [row for row in head[:1] if row[0] == keys.header_row]
     head = head[len(given) :]
-    keys = _value_columns(head, holds_value)
-    first = _first_data_row(head, keys, holds_value)
+    valued = _value_columns(head, holds_value)
+    first = _first_data_row(head, valued, holds_value)
     warnings: list[str] = []
-    body = _without_closing(chain(head[first:], filled), keys[0], holds_value, warnings)
+    body = _without_closing(chain(head[first:], filled), valued[0], holds_value, warnings)
     sample = list(islice(body, HEAD_ROWS))
     body = chain(sample, body)
 
@@ -73,7 +66,7 @@ def find_table(
     halves, parts = widest + len(joined), widest + sum(joined.values()) - len(joined)
     widths = {widest, halves, parts} | ({widest - 1} if quoted and widest > 2 else set())
     above = [row for row in comments if row[0] < head[first][0]]
-    names = find_header([*given, *head[:first]], above, widths, separator, hints)
+    names = find_header([*given, *head[:first]], above, widths, separator, keys)
     row_names = names is not None and quoted and len(names) == widest - 1
     if names is not None:
         names = [""] * row_names + names
@@ -101,7 +94,7 @@ def find_table(
     used = [i for i, column in enumerate(columns) if column.name or (column.cells != "").any()]
     # With no header, an empty column between others is a sensor that never saw anything.
     columns = [columns[i] for i in used] if any(names) else columns[used[0] : used[-1] + 1]
-    return Table(columns, separator, hints.decimal, max(width, places), row_names, tuple(warnings))
+    return Table(columns, separator, max(width, places), row_names, tuple(warnings))
 
 
 def _value_columns(head: list[Row], is_value: IsValue) -> list[int]:
@@ -113,9 +106,9 @@ def _value_columns(head: list[Row], is_value: IsValue) -> list[int]:
     return sorted(i for i, count in counts.items() if 2 * count >= max(counts.values()))
 
 
-def _first_data_row(head: list[Row], keys: list[int], is_value: IsValue) -> int:
+def _first_data_row(head: list[Row], valued: list[int], is_value: IsValue) -> int:
     """Where the data start. A damaged first row counts as data, to be refused and not skipped."""
-    key, *others = keys
+    key, *others = valued
 
     def leading(index: int) -> str:
         return "".join(head[index][1][key : key + 1])
@@ -134,28 +127,23 @@ def _first_data_row(head: list[Row], keys: list[int], is_value: IsValue) -> int:
 
     def is_header(index: int) -> bool:
         cells = head[index][1]
-        return filled_width(cells) > keys[-1] and not any(
+        return filled_width(cells) > valued[-1] and not any(
             is_value(cell) or (cell and cell.lower() in GAPS) for cell in cells
         )
 
     keyed = [index for index in range(len(head)) if is_value(leading(index))]
     # A title can start with a date, so look for a row that goes on with numbers or gaps.
     whole = (i for i in keyed if any(is_value(c) or c.lower() in GAPS for c in rest(i)))
-    first, second = next(whole, keyed[0]), next(whole, None)
+    first, second = next(whole, keyed[0]), next(whole, 0)
     # One row of numbers above a header describes the table, unless it would fit in it.
-    lone = second is not None and any(map(is_header, range(first + 1, second)))
-    if second and lone:
-        first = second
+    lone = any(map(is_header, range(first + 1, second)))
+    first = second if lone else first
     while first and (is_value(leading(first - 1)) or is_damaged(first - 1)):
         first -= 1
     for number, cells in head[: max(0, first - 1)]:
         alike = filled_width(cells) == filled_width(head[first - 1][1])
-        if (
-            others
-            and len(cells) > others[-1]
-            and (alike or not lone)
-            and all(is_value(cells[i]) for i in keys)
-        ):
+        filled = others and len(cells) > others[-1] and all(is_value(cells[i]) for i in valued)
+        if filled and (alike or not lone):
             raise InputError(
                 f"row {number} holds data above the header; move it below, or set header_row = "
                 f"{head[first - 1][0]} if it is no reading."

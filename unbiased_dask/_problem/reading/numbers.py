@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from unbiased_dask._errors import InputError
-from unbiased_dask._problem.reading.table import Column, Table
+from unbiased_dask._problem.reading.table import TEXT, Column, Table, as_list
 from unbiased_dask._problem.refusals import show
-from unbiased_dask._types import Array
+from unbiased_dask._types import Array, Integers
 
 GAPS = ("", "na", "nan", "-nan", "n/a", "#n/a", "<na>", "null", "none", "nat")
 
@@ -40,33 +40,23 @@ def is_number(cell: str) -> bool:
     )
 
 
-def read_numbers(
-    table: Table, columns: Sequence[Column], missing: Any = None, cure: str = _CURE
-) -> list[Array]:
-    """Each column as floats, with NaN for gaps and for the markers in `missing`."""
-    mark = decimal_mark(table, columns)
+def read_numbers(column: Column, mark: str, missing: Any = None, cure: str = _CURE) -> Array:
+    """Floats, with NaN for gaps and for the markers in `missing`."""
     words, markers = _markers(missing, mark)
-    arrays: list[Array] = []
-    for column in columns:
-        if column.is_text:
-            values = _from_text(column, mark, words, cure)
-        elif column.cells.dtype.kind in "biuf":
-            values = column.cells.astype(np.float64)
-            if column.cells.dtype.kind == "f":
-                # A float32 file holds the marker as float32 rounded it.
-                with np.errstate(over="ignore"):
-                    values[np.isin(column.cells, np.array(markers, column.cells.dtype))] = np.nan
-        else:
-            raise column.refuse(0, "which is not a real number; choose the sensors with columns")
-        values[np.isin(values, markers)] = np.nan
-        if np.isinf(values).any():
-            raise column.refuse(
-                int(np.isinf(values).argmax()),
-                "which is infinite; correct it"
-                + ", or leave the cell empty if it is a gap" * (cure == _CURE),
-            )
-        arrays.append(values)
-    return arrays
+    if column.is_text:
+        values = _from_text(column, mark, words, cure)
+    elif column.cells.dtype.kind in "biuf":
+        values = column.cells.astype(np.float64)
+        if column.cells.dtype.kind == "f":
+            # A float32 file holds the marker as float32 rounded it.
+            with np.errstate(over="ignore"):
+                values[np.isin(column.cells, np.array(markers, column.cells.dtype))] = np.nan
+    else:
+        raise column.refuse(0, "which is not a real number; choose the sensors with columns")
+    values[np.isin(values, markers)] = np.nan
+    gap = ", or leave the cell empty if it is a gap" if cure == _CURE else ""
+    column.forbid(np.isinf(values), f"which is infinite; correct it{gap}")
+    return values
 
 
 def as_floats(column: Column) -> Array | None:
@@ -77,12 +67,25 @@ def as_floats(column: Column) -> Array | None:
     return _plain_block(column.cells, ",") if values is None else values
 
 
+def whole_numbers(column: Column) -> Integers | None:
+    for part in (column.head(100), column):
+        values = as_floats(part)
+        if values is None or not (np.abs(values) < 1e15).all() or (values % 1).any():
+            return None
+    return np.asarray(values).astype(np.int64)
+
+
+def as_text(column: Column) -> NDArray[Any]:
+    if column.is_text:
+        return column.cells
+    whole = whole_numbers(column)
+    return (column.cells if whole is None else whole).astype(TEXT)
+
+
 def _markers(missing: Any, mark: str) -> tuple[set[str], list[float]]:
     """The words and the numbers that stand for a gap."""
     words, numbers = set(GAPS), []
-    if missing is None:
-        return words, []
-    for marker in missing if isinstance(missing, list | tuple | set | np.ndarray) else [missing]:
+    for marker in as_list(missing):
         if isinstance(marker, str):
             word = marker.strip().lower()
             words.add(word)
@@ -142,8 +145,6 @@ def _contains(cells: NDArray[Any], text: str) -> NDArray[np.bool_]:
 
 def decimal_mark(table: Table, columns: Sequence[Column]) -> str:
     """The mark that some cell of these columns proves, as 0,5 does and 1,234 does not."""
-    if table.decimal:
-        return table.decimal
     proofs, doubts = _evidence(columns)
     if len(proofs) == 2:
         raise InputError(

@@ -9,24 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from unbiased_dask._errors import InputError
-from unbiased_dask._problem.reading.sizes import check_names
-from unbiased_dask._problem.reading.table import (
-    TEXT,
-    Column,
-    Hints,
-    as_list,
-    cell_text,
-    fold,
-    names_time,
-)
-from unbiased_dask._problem.refusals import (
-    MAX_CELLS,
-    MAX_ROWS,
-    check_limit,
-    check_size,
-    listing,
-    show,
-)
+from unbiased_dask._problem.reading.keys import Keys
+from unbiased_dask._problem.reading.table import TEXT, Column, as_list, cell_text, fold, names_time
+from unbiased_dask._problem.refusals import check_size, listing, show
 
 
 def as_cells(field: str, value: Any) -> NDArray[Any]:
@@ -42,8 +27,7 @@ def as_cells(field: str, value: Any) -> NDArray[Any]:
     except ValueError:
         raise InputError(f"the rows of {field} differ in length; use NaN for a gap.") from None
     if array.ndim:
-        check_limit(len(array), MAX_ROWS, f"rows of {field}", "thin or split the data")
-        check_limit(array.size, MAX_CELLS, f"cells of {field}", "thin or split the data")
+        check_size(len(array), math.prod(array.shape[1:]))
     if array.dtype.kind == "S":
         array = np.strings.decode(array, errors="replace")
     elif array.dtype.kind == "U":
@@ -71,12 +55,12 @@ def array_columns(value: Any, field: str = "the array") -> list[Column]:
     return [Column("", i + 1, column) for i, column in enumerate(cells.reshape(len(cells), -1).T)]
 
 
-def object_columns(times: Any, values: Any, hints: Hints) -> list[Column]:
-    """The columns of `Observations(times, values)`. Where there is an index, it comes first."""
-    if values is None:
-        return _whole_table(times, hints)
+def paired_columns(times: Any, values: Any) -> list[Column]:
+    """The columns of `Observations(times, values)`."""
+    if isinstance(values, str):
+        raise InputError(f"values is {show(values)}; give numbers, and the kind as kind=.")
     if hasattr(values, "columns"):
-        sensors = _named_columns([(name, values[name]) for name in _labels(values)])
+        sensors = _named_columns(_items(values))
     else:
         sensors = array_columns(values, "values")
         if len(sensors) == 1 and isinstance(getattr(values, "name", None), str):
@@ -92,16 +76,17 @@ def object_columns(times: Any, values: Any, hints: Hints) -> list[Column]:
     return [Column("time", 1, cells), *sensors]
 
 
-def _whole_table(data: Any, hints: Hints) -> list[Column]:
+def table_columns(data: Any, keys: Keys) -> list[Column]:
+    """The columns of one object. Where there is an index, it comes first."""
     if hasattr(data, "dims") and hasattr(data, "coords"):
-        return xarray_columns(data, hints)
+        return _xarray_columns(data, keys)
     if hasattr(data, "to_frame"):
         data = data.to_frame()
     if isinstance(data, Mapping):
         return _named_columns(list(data.items()))
     if not hasattr(data, "columns"):
         return array_columns(data, "the table")
-    items = [(name, data[name]) for name in _labels(data)]
+    items = _items(data)
     index = getattr(data, "index", None)
     if index is not None:
         if index.nlevels > 1:
@@ -110,30 +95,28 @@ def _whole_table(data: Any, hints: Hints) -> list[Column]:
         numbering = index.name is None and index.dtype.kind in "iu"
         if not numbering or len(items) == 1:
             items.insert(0, (index.name or "time", index))
-        elif hints.time_column is None:
+        elif keys.time_column is None:
             items.insert(0, ("", index))
     return _named_columns(items)
 
 
-def _labels(frame: Any) -> list[Any]:
+def _items(frame: Any) -> list[tuple[Any, Any]]:
     labels = list(frame.columns)
     if len(set(labels)) < len(labels):
         raise InputError("the data frame repeats a column name; make the names differ.")
-    return labels
+    return [(name, frame[name]) for name in labels]
 
 
-def xarray_columns(data: Any, hints: Hints) -> list[Column]:
+def _xarray_columns(data: Any, keys: Keys) -> list[Column]:
     """The time, then each variable along it. One with a second dimension is a column per label."""
     variables = dict(data.data_vars) if hasattr(data, "data_vars") else {data.name or "y1": data}
     lines = {str(k): v for k, v in {**data.coords, **variables}.items() if v.ndim == 1}
     dims = [str(dim) for dim in data.dims]
     dated = [name for name, line in lines.items() if line.dtype.kind == "M"]
     timed = [name for name in lines if names_time(name, surely=True)]
-    asked = [name for name in as_list(hints.time_column) if isinstance(name, str)]
-    usual = [name for name in ("time", *dims[:1]) if name in data.coords and name in lines]
-    time = next(
-        iter(asked or [n for n in usual if n == "time"] or dated or timed or usual or dims), ""
-    )
+    asked = [name for name in as_list(keys.time_column) if isinstance(name, str)]
+    usual = ["time"] if "time" in data.coords and "time" in lines else []
+    time = [*asked, *usual, *dated, *timed, *dims, ""][0]
     if time not in lines:
         raise InputError(
             f"there is no coordinate {show(time)} along one of {listing(dims)}; "
@@ -141,13 +124,10 @@ def xarray_columns(data: Any, hints: Hints) -> list[Column]:
         )
     along = lines[time].dims[0]
     variables = {k: v for k, v in variables.items() if along in v.dims and k != time}
-    prefixed, wanted = len(variables) > 1, set(map(fold, hints.names))
+    prefixed, wanted = len(variables) > 1, keys.names
     # A file holds much else, so only the variables that the keys name are read.
-    if (
-        hints.columns is not None
-        and wanted - {fold(time)} <= {fold(str(k)) for k in variables}
-        and all(isinstance(key, str) for key in as_list(hints.columns))
-    ):
+    by_name = keys.columns is not None and all(isinstance(k, str) for k in as_list(keys.columns))
+    if by_name and wanted - {fold(time)} <= {fold(str(k)) for k in variables}:
         variables = {k: v for k, v in variables.items() if fold(str(k)) in wanted or v.ndim == 1}
     for name, variable in variables.items():
         if variable.ndim > 2:
@@ -169,10 +149,9 @@ def xarray_columns(data: Any, hints: Hints) -> list[Column]:
         labels = variable[arrays[-1].dims[1]].values
         labels = np.strings.decode(labels, errors="replace") if labels.dtype.kind == "S" else labels
         names += [f"{name} {label}" if prefixed else str(label) for label in labels]
-    check_names(names, rows, hints)
+    keys.check_names(names, rows)
     cells = [line for array in arrays for line in np.atleast_2d(array.values.T)]
-    items = list(zip(names, cells, strict=True))
-    return _named_columns(items)
+    return _named_columns(list(zip(names, cells, strict=True)))
 
 
 def _named_columns(items: list[tuple[Any, Any]]) -> list[Column]:

@@ -1,37 +1,27 @@
-"""Put rows in order of time, and find out why a time comes twice before advising anything."""
+"""Check the order of the rows, and find out why a time comes twice before advising anything."""
 
 import re
-from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from unbiased_dask._errors import InputError
 from unbiased_dask._problem.calendars import DAY
 from unbiased_dask._problem.reading.dates import fitting_codes
-from unbiased_dask._problem.reading.table import Column, bare
-from unbiased_dask._problem.reading.time_parts import holds_clock, holds_dates, whole_numbers
+from unbiased_dask._problem.reading.numbers import whole_numbers
+from unbiased_dask._problem.reading.table import Column, bare, names_time
+from unbiased_dask._problem.reading.time_parts import holds_clock, holds_dates
 from unbiased_dask._problem.reading.times import Times
 from unbiased_dask._problem.reading.zones import HOUR, clock_change
-from unbiased_dask._problem.refusals import listing, show
-from unbiased_dask._types import Array, Integers
+from unbiased_dask._problem.refusals import listing
+from unbiased_dask._types import Integers
 
-REPEATED = ("first", "last", "mean", "sum")
 _LABEL = re.compile(
-    r"(sensor|station|site|variable|parameter|channel|series|device)([ _]?(id|name|no|code))?"
+    r"(sensor|station|site|location|entity|variable|parameter|channel|series|device)"
+    r"([ _]?(id|name|no|code))?|name"
 )
 _REPLICATE = re.compile(r"(rep|replicate|repeat|trial|run)s?([ _]?(id|no))?")
-
-
-@dataclass(frozen=True)
-class Rows:
-    """`stamps` and `numbers` are (n,), `readings` (n, sensors) and `inputs` (n, inputs)."""
-
-    stamps: NDArray[Any]
-    readings: Array
-    inputs: Array
-    numbers: Integers
 
 
 def check_order(
@@ -62,48 +52,8 @@ def check_order(
         cure = '; delete one row, or set repeated = "mean", "sum", "first" or "last"'
     elif cure is None and times.clock and 80 * 365 * DAY < abs(steps[at]) < 101 * 365 * DAY:
         cure = "; write the years with four digits, or else sort the rows by time"
-    raise column.refuse(
-        index,
-        fault + (cure or "; sort the rows by time, or name the column of times with time_column"),
-    )
-
-
-def put_in_order(rows: Rows, repeated: str | None) -> Rows:
-    """From rows that run oldest or newest first."""
-    stamps, readings, inputs, numbers = rows.stamps, rows.readings, rows.inputs, rows.numbers
-    starts = np.flatnonzero(np.concatenate([[True], np.diff(stamps) != 0]))
-    if repeated is not None and len(starts) < len(stamps):
-        stamps, numbers, readings = (
-            stamps[starts],
-            numbers[starts],
-            _merge(readings, starts, repeated),
-        )
-        # An input is a level that holds for a while, and levels do not add up.
-        inputs = _merge(inputs, starts, repeated.replace("sum", "mean"))
-    order = slice(None, None, -1 if stamps[0] > stamps[-1] else 1)
-    return Rows(stamps[order], readings[order], inputs[order], numbers[order])
-
-
-def hold(name: str, values: Array) -> Array:
-    """An input with each gap filled by the value before it, and leading gaps by the first."""
-    known = ~np.isnan(values)
-    if not known.any():
-        raise InputError(f"the input {show(name)} is wholly empty; fill it in, or leave it out.")
-    return values[np.maximum.accumulate(np.where(known, np.arange(len(known)), known.argmax()))]
-
-
-def _merge(values: Array, starts: NDArray[np.intp], how: str) -> Array:
-    """One row for each run of rows, from the readings that each sensor has in it."""
-    seen = ~np.isnan(values)
-    counts = np.add.reduceat(seen, starts, dtype=np.int64)
-    if how in ("mean", "sum"):
-        merged = np.add.reduceat(np.where(seen, values, 0), starts)
-        merged = merged / np.maximum(counts, 1) if how == "mean" else merged
-    else:
-        pick, absent = (np.minimum, len(values) - 1) if how == "first" else (np.maximum, 0)
-        rows = pick.reduceat(np.where(seen, np.arange(len(values))[:, None], absent), starts)
-        merged = np.take_along_axis(values, rows, axis=0)
-    return np.where(counts > 0, merged, np.nan)
+    cure = cure or "; sort the rows by time, or name the column of times with time_column"
+    raise column.refuse(index, fault + cure)
 
 
 def _changed_clocks(times: Times, before: int, index: int) -> str | None:
@@ -123,67 +73,55 @@ def _changed_clocks(times: Times, before: int, index: int) -> str | None:
 
 def _told_apart(times: Times, others: list[Column], groups: Integers | None) -> str | None:
     """The cure, if most times come several times because another column completes them."""
-    key = _refined(
-        np.zeros(len(times.stamps), np.int64) if groups is None else groups, times.stamps
-    )
-    count = len(key)
+    count = len(times.stamps)
+    key = _refined(np.zeros(count, np.int64) if groups is None else groups, times.stamps)
     if key.max() + 1 > 0.75 * count:
         return None
     others = [c for c in others[:50] if not _REPLICATE.fullmatch(bare(c.name))]
 
-    def separates(key: Integers) -> bool:
-        return bool(key.max() + 1 > 0.9 * count)
+    def separate(*columns: Column) -> bool:
+        return bool(reduce(_refined, (c.cells for c in columns), key).max() + 1 > 0.9 * count)
 
-    labels = [
-        column
-        for column in others
-        if groups is None
-        and len(others) > 1
-        and _may_label(column)
-        and separates(_refined(key, column.cells))
-    ]
+    labels = [c for c in others if len(others) > 1 and _may_label(c, key.max() + 1) and separate(c)]
     labels.sort(key=lambda c: (not _LABEL.fullmatch(bare(c.name)), whole_numbers(c) is not None))
-    parts = list(times.parts)
+    parts: list[Column] = []
     for column in others if times.clock or 1000 <= times.stamps[0] < 3000 else []:
-        values = whole_numbers(column)
-        fits = holds_clock(column) or (
-            values is not None and 0 <= values.min() <= values.max() <= 2400
-        )
-        if (
-            fits
-            and column.position == parts[-1].position + 1
-            and len(parts) < 6
-            and not separates(key)
-        ):
-            key = _refined(key, column.cells)
+        whole = times.parts + parts
+        follows = column.position == whole[-1].position + 1 and len(whole) < 6
+        if follows and _may_be_part(column) and not separate(*parts):
             parts.append(column)
-    cures = []
+    cures = [_long_cure(column) for column in labels[:1]]
     named = labels and _LABEL.fullmatch(bare(labels[0].name))
-    if separates(key) and not named and len(parts) - len(times.parts) < len(others):
-        listed = ", ".join(part.key for part in parts)
-        cures.append(f"if it is part of the time, set time_column = [{listed}]")
-    if labels:
-        cures.append(_long_cure(labels[0]))
-    if not cures and groups is None:
-        if clocks := [column for column in others if holds_clock(column)]:
-            return (
-                f", though {clocks[0].title} has the time of day; write the days as dates, and "
-                "list both columns in time_column"
-            )
-        dates = [column for column in others if holds_dates(column) or fitting_codes(column.cells)]
-        if dates and separates(_refined(key, dates[0].cells)):
-            return f"; if {dates[0].title} holds the times, set time_column = {dates[0].key}"
-        if count > 2 and len(others) > 1 and not np.ptp(times.stamps):
-            return ", as every row does; name the column of times with time_column"
-    if not cures:
-        return None
-    return f", though {(labels or parts[-1:])[0].title} tells such rows apart; " + "; ".join(cures)
+    if len(parts) < len(others) and not named and separate(*parts):
+        listed = ", ".join(part.key for part in times.parts + parts)
+        cures.insert(0, f"if it is part of the time, set time_column = [{listed}]")
+    if cures:
+        telling = labels[0] if labels else parts[-1]
+        return f", though {telling.title} tells such rows apart; {'; '.join(cures)}"
+    if clocks := [column for column in others if holds_clock(column)]:
+        return (
+            f", though {clocks[0].title} has the time of day; write the days as dates, and list "
+            "both columns in time_column"
+        )
+    dates = [column for column in others if holds_dates(column) or fitting_codes(column.cells)]
+    if dates and separate(dates[0]):
+        return f"; if {dates[0].title} holds the times, set time_column = {dates[0].key}"
+    if count > 2 and len(others) > 1 and not np.ptp(times.stamps):
+        return ", as every row does; name the column of times with time_column"
+    return None
+
+
+def _may_be_part(column: Column) -> bool:
+    values = whole_numbers(column)
+    if values is None:
+        return holds_clock(column)
+    return 0 <= values.min() <= values.max() <= (240000 if names_time(column.name) else 2400)
 
 
 def _mixed(others: list[Column]) -> list[str]:
     """A long table shows no equal times if its sensors are read in turn."""
     for column in others:
-        if _LABEL.fullmatch(bare(column.name)) and _may_label(column):
+        if _LABEL.fullmatch(bare(column.name)) and _may_label(column, len(column.cells)):
             return [
                 f"The rows are read as one series though {column.title} varies; "
                 f"{_long_cure(column)}."
@@ -199,15 +137,15 @@ def _long_cure(column: Column) -> str:
     )
 
 
-def _may_label(column: Column) -> bool:
-    words = (
-        column.is_text
-        and not holds_clock(column)
-        and re.search(r"[^\d\s.,eE+-]|^[eE]", column.cells[0])
-    )
-    if not words and whole_numbers(column) is None:
-        return False
-    return 1 < len(np.unique(column.cells)) <= max(len(column.cells) / 2, 2 * bool(words))
+def _may_label(column: Column, times: int) -> bool:
+    """Whether there are few enough different cells to name sensors, at this many `times`."""
+    most = len(column.cells) / 2
+    if column.is_text and re.search(r"[^\d\s.,eE+-]|^[eE]", column.cells[0]):
+        most = 0 if holds_clock(column) else max(most, 2)
+    elif whole_numbers(column) is None:
+        # Rounded readings repeat too, but depths or wavelengths come at every time.
+        most = min(most, 1.2 * len(column.cells) / times)
+    return most >= 2 and 1 < len(np.unique(column.cells)) <= most
 
 
 def _refined(key: Integers, cells: NDArray[Any]) -> Integers:

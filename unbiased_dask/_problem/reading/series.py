@@ -1,176 +1,197 @@
-"""Decide what each column of a table is: the time, a sensor, an input, or none of them."""
+"""From a table and the user's keys to rows of times, readings and inputs, in order."""
 
-import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from unbiased_dask._errors import InputError
-from unbiased_dask._problem.reading.numbers import GAPS, is_number
-from unbiased_dask._problem.reading.objects import as_cells
-from unbiased_dask._problem.reading.table import Column, Table, as_list, fold
-from unbiased_dask._problem.reading.time_column import default_time, is_row_number
-from unbiased_dask._problem.reading.time_parts import (
-    complete,
-    holds_clock,
-    holds_dates,
-    holds_zones,
-    plays,
-    repeats,
+from unbiased_dask._problem.reading.columns import Roles, choose_columns
+from unbiased_dask._problem.reading.doubts import sentinels
+from unbiased_dask._problem.reading.keys import Keys
+from unbiased_dask._problem.reading.numbers import as_text, decimal_mark, is_number, read_numbers
+from unbiased_dask._problem.reading.order import check_order
+from unbiased_dask._problem.reading.table import Column, Table, as_list, bare, fold
+from unbiased_dask._problem.reading.times import Times, check_unit, read_times
+from unbiased_dask._problem.refusals import (
+    MAX_SENSORS,
+    check_limit,
+    check_size,
+    listing,
+    show,
+    suggest,
 )
-from unbiased_dask._problem.refusals import MAX_SENSORS, check_limit, listing, show
+from unbiased_dask._types import Array, Integers
 
 
 @dataclass(frozen=True)
-class Keys:
-    """The keys that choose columns. `dated` if dates are expected, `merged` if rows will be."""
+class Rows:
+    """`readings` is (n, sensors). `stamps`, each input, and the rows' own `numbers` are (n,)."""
 
-    time_column: Any
-    columns: Any
-    inputs: Any
-    sensor_column: Any
-    missing: Any
-    dated: bool
-    merged: bool
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        inputs = self.inputs.values() if isinstance(self.inputs, Mapping) else as_list(self.inputs)
-        keys = [*as_list(self.time_column), *as_list(self.columns), *inputs, self.sensor_column]
-        return tuple(key for key in keys if isinstance(key, str))
+    stamps: NDArray[Any]
+    names: list[str]
+    readings: Array
+    inputs: dict[str, Array]
+    numbers: Integers
 
 
-@dataclass(frozen=True)
-class Roles:
-    """`sensors` are in the order of the rows of C. In a long table they are its column of values,
-    and `labels` names the sensor of each row. An input may be one of those labels."""
+def read_series(table: Table, keys: Keys, *, ties: bool) -> tuple[Times, Rows, list[str]]:
+    """The times in the table's order, the rows in that of time, and the warnings.
 
-    time: list[Column]
-    zones: Column | None
-    sensors: list[Column]
-    inputs: dict[str, Column | str]
-    labels: Column | None
-    remarks: tuple[Column, ...] = ()
-
-
-def choose_columns(table: Table, keys: Keys) -> Roles:
-    labels = None if keys.sensor_column is None else table.find("sensor_column", keys.sensor_column)
-    inputs = _inputs(table, keys.inputs, labels)
-    wanted = as_list(keys.columns)
-    if labels is not None:
-        wanted = [key for key in wanted if not isinstance(key, str) or table.named(key)]
-    sensors = [table.find("columns", key) for key in _as_counted(table, wanted, keys)]
-    chosen = bool(sensors) or (keys.columns is not None and labels is None)
-    taken = {*sensors, *inputs.values(), labels}
-    free = [column for column in table.columns if column not in taken]
-    time = _time_parts(table, keys, free, chosen)
-    free = [column for column in free if column not in time]
-    last = max(part.position for part in time)
-    zones = next((c for c in free if holds_zones(c, beside_time=c.position == last + 1)), None)
-    if len({*time, *sensors}) < len(time) + len(sensors):
-        raise InputError(
-            f"columns names a column twice, or names the time ({time[0].title}); list each "
-            "sensor once, counting the table's columns from 1."
-        )
-    remarks: tuple[Column, ...] = ()
-    if not chosen:
-        sensors = [c for c in free if c is not zones and not _is_index(c, table, time[0])]
-        remarks = tuple(c for c in sensors if _holds_words(c, keys.missing))
-        sensors = [c for c in sensors if c not in remarks] or sensors
-        _check_order(sensors)
-    if not sensors:
-        raise InputError("there is no sensor; give a time column and then one column per sensor.")
-    check_limit(len(sensors), MAX_SENSORS, "sensors", "choose fewer with columns")
-    return Roles(time, zones, sensors, inputs, labels, remarks)
-
-
-def _time_parts(table: Table, keys: Keys, free: list[Column], chosen: bool) -> list[Column]:
-    given = [table.find("time_column", key) for key in as_list(keys.time_column)]
-    if len(given) > 1:
-        return given
-    anchor = (
-        given[0]
-        if given
-        else default_time(
-            table, free, chosen=chosen, dated=keys.dated, long=keys.sensor_column is not None
-        )
+    `ties` keeps rows of equal time where `repeated` does not merge them.
+    """
+    roles = choose_columns(table, keys)
+    names, groups = [c.name or f"y{i}" for i, c in enumerate(roles.sensors, 1)], None
+    others = [c for c in table.columns if c not in roles.time and c not in roles.inputs.values()]
+    if roles.labels is not None:
+        asked = [k for k in as_list(keys.columns) if isinstance(k, str) and not table.named(k)]
+        names, groups = _long_sensors(roles.labels, asked, roles)
+        roles, groups, others = _only_rows(roles, groups >= 0), groups[groups >= 0], []
+    inputs = {name: c for name, c in roles.inputs.items() if isinstance(c, Column)}
+    times = read_times(table, roles, keys, groups)
+    warnings = check_order(times, others, groups, ties=ties or keys.repeated is not None)
+    check_unit(times, keys.time_unit)
+    numeric = roles.numeric if times.clock else [times.column, *roles.numeric]
+    decimal = keys.decimal or decimal_mark(table, numeric)
+    rows = Rows(
+        times.stamps,
+        names,
+        np.column_stack([read_numbers(c, decimal, keys.missing) for c in roles.sensors]),
+        {name: read_numbers(c, decimal, keys.missing) for name, c in inputs.items()},
+        times.column.numbers,
     )
-    if holds_clock(anchor):
-        whole = (complete(column, free) for column in free if holds_dates(column))
-        return next((parts for parts in whole if anchor in parts), [anchor])
-    parts = complete(anchor, free)
-    if len(parts) == 1 or not holds_clock(clock := parts[1]):
-        return parts if repeats(anchor) and not (given and keys.merged) else [anchor]
-    if table.separator == " " and clock.position == anchor.position + 1:
-        return parts
-    if given:
-        return parts if repeats(anchor) and not keys.merged else given
-    # The hour of a daily round says nothing about the spacing.
-    return [anchor] if chosen and (clock.cells == clock.cells[0]).all() else parts
+    if groups is not None:
+        rows = _widen(rows, groups, list(roles.inputs))
+    if roles.remarks and not warnings:
+        warnings.append(
+            f"{roles.remarks[0].title} holds no numbers, so it was left out. If it names each "
+            "row's sensor, set sensor_column; otherwise list the sensors with columns."
+        )
+    warnings += sentinels([*names, *rows.inputs], [*rows.readings.T, *rows.inputs.values()])
+    sentences = [w[0].upper() + w[1:] for w in (*table.warnings, *times.warnings, *warnings)]
+    return times, _in_order(rows, keys.repeated), sentences
 
 
-def _is_index(column: Column, table: Table, time: Column) -> bool:
-    """Whether these are the numbers of the rows, which a data frame or a logger writes."""
-    if column is table.columns[0] and not column.name and time.name:
-        return True
-    return is_row_number(column, time)
+def _in_order(rows: Rows, repeated: str | None) -> Rows:
+    """From rows that run oldest or newest first, with each input held over its gaps."""
+    stamps, readings, inputs, numbers = rows.stamps, rows.readings, rows.inputs, rows.numbers
+    starts = np.flatnonzero(_changes(stamps))
+    if repeated is not None and len(starts) < len(stamps):
+        stamps, numbers = stamps[starts], numbers[starts]
+        readings = _merge(readings, starts, repeated)
+        # An input is a level that holds for a while, and levels do not add up.
+        how = repeated.replace("sum", "mean")
+        inputs = {name: _merge(held[:, None], starts, how)[:, 0] for name, held in inputs.items()}
+    order = slice(None, None, -1 if stamps[0] > stamps[-1] else 1)
+    inputs = {name: _hold(name, values[order]) for name, values in inputs.items()}
+    return Rows(stamps[order], rows.names, readings[order], inputs, numbers[order])
 
 
-def _holds_words(column: Column, missing: Any) -> bool:
-    """Whether the column has remarks, and not one number."""
-    if not column.is_text or any(re.search(r"\d", cell) for cell in column.cells):
-        return False
-    gaps = {*GAPS, *(str(marker).strip().lower() for marker in as_list(missing))}
-    return any(cell.lower() not in gaps and not is_number(cell) for cell in column.cells)
+def _changes(values: NDArray[Any]) -> NDArray[np.bool_]:
+    return np.concatenate([[True], np.diff(values) != 0])
 
 
-def _as_counted(table: Table, wanted: list[Any], keys: Keys) -> list[Any]:
-    """Numbers that take in the time show that the user counts it as column 1, and all of it."""
-    if 2 not in wanted or keys.time_column not in (None, 1) or len(table.columns) < 3:
-        return wanted
-    shift = int(table.row_names and keys.time_column is None)
-    if table.separator == " " and holds_clock(table.columns[1]):
-        shift = 1 + plays(table.columns[2], "half")
-    return [key + shift if isinstance(key, int) else key for key in wanted]
+def _hold(name: str, values: Array) -> Array:
+    """An input with each gap filled by the value before it, and leading gaps by the first."""
+    known = ~np.isnan(values)
+    if not known.any():
+        raise InputError(f"the input {show(name)} is wholly empty; fill it in, or leave it out.")
+    return values[np.maximum.accumulate(np.where(known, np.arange(len(known)), known.argmax()))]
 
 
-def _check_order(sensors: list[Column]) -> None:
-    names = [fold(column.name) for column in sensors]
-    usual = [f"y{i + 1}" for i in range(len(names))]
-    if names != usual and sorted(names) == sorted(usual):
+def _merge(values: Array, starts: NDArray[np.intp], how: str) -> Array:
+    """One row for each run of rows, from the readings that each sensor has in it."""
+    seen = ~np.isnan(values)
+    counts = np.add.reduceat(seen, starts, dtype=np.int64)
+    if how in ("mean", "sum"):
+        merged = np.add.reduceat(np.where(seen, values, 0), starts)
+        merged = merged / np.maximum(counts, 1) if how == "mean" else merged
+    else:
+        pick, absent = (np.minimum, len(values) - 1) if how == "first" else (np.maximum, 0)
+        rows = pick.reduceat(np.where(seen, np.arange(len(values))[:, None], absent), starts)
+        merged = np.take_along_axis(values, rows, axis=0)
+    return np.where(counts > 0, merged, np.nan)
+
+
+def _long_sensors(labels: Column, asked: list[str], roles: Roles) -> tuple[list[str], Integers]:
+    """The sensors' names, and each row's place among them and then the inputs; -1 for neither."""
+    spellings, firsts, spelt = np.unique(as_text(labels), return_index=True, return_inverse=True)
+    # "Inlet" and "inlet" are one sensor, as they would name one column.
+    folded = [fold(name) for name in spellings.tolist()]
+    empty = np.array([key in ("", "nan") for key in folded])
+    labels.forbid(empty[spelt], "but every row needs a sensor; fill it in")
+    names: dict[str, str] = {}
+    for i in np.argsort(firsts).tolist():
+        names.setdefault(folded[i], spellings[i])
+
+    def known(field: str, name: str) -> str:
+        if fold(name) not in names:
+            raise InputError(
+                f"{field} names {show(name)}, which is neither a column nor one of the sensors; "
+                + suggest(name, list(names.values())[:MAX_SENSORS])
+            )
+        return fold(name)
+
+    inputs = [known("inputs", key) for key in roles.inputs.values() if isinstance(key, str)]
+    sensors = [known("columns", key) for key in asked] or [k for k in names if k not in inputs]
+    check_limit(len(sensors), MAX_SENSORS, "sensors", "choose fewer with columns")
+    if not asked and sensors != sorted(sensors):
         raise InputError(
-            f"the sensors come in the order {listing(names)}; list them with columns in the "
-            "order of the rows of C."
+            f"the sensors first appear in the order {listing(names[k] for k in sensors)}; list "
+            "them with columns in the order of the rows of C."
+        )
+    places = {key: place for place, key in enumerate([*sensors, *inputs])}
+    if not sensors or len(places) < len(sensors) + len(inputs):
+        raise InputError("columns and inputs must leave a sensor, and name each only once.")
+    return [names[k] for k in sensors], np.array([places.get(k, -1) for k in folded])[spelt]
+
+
+def _only_rows(roles: Roles, keep: Any) -> Roles:
+    """A long table's one column of readings, less the rows of sensors that nobody asked for."""
+    found = roles.sensors
+    if len(found) > 1:
+        found = [c for c in found if not c.is_text or any(map(is_number, c.cells[:1000]))]
+        found = [c for c in found if bare(c.name) == "value"] or found
+    if len(found) != 1:
+        raise InputError(
+            "a long table has one column of readings; add its name to columns, from "
+            f"{listing(column.name or column.key for column in found or roles.sensors)}."
         )
 
+    def cut(c: Any) -> Any:
+        return replace(c, cells=c.cells[keep], rows=c.numbers[keep]) if isinstance(c, Column) else c
 
-def _inputs(table: Table, inputs: Any, labels: Column | None) -> dict[str, Column | str]:
-    """Each input, by the name that formulas know it by."""
-    if not isinstance(inputs, Mapping):
-        listed = as_list(inputs)
-        names = [
-            key if isinstance(key, str) else table.find("inputs", key).name or f"u{i}"
-            for i, key in enumerate(listed, 1)
-        ]
-        if len(set(names)) < len(names):
-            raise InputError("inputs names a column twice; list each once.")
-        inputs = dict(zip(names, listed, strict=True))
-    found: dict[str, Column | str] = {}
-    first = table.columns[0]
-    for name, given in inputs.items():
-        if not isinstance(name, str):
-            raise InputError(f"inputs has the key {show(name)}; give each input a name.")
-        if isinstance(given, str) and labels is not None and not table.named(given):
-            found[name] = given
-        elif isinstance(given, str | int | np.integer):
-            found[name] = table.find("inputs", given)
-        elif (cells := as_cells(f"the input {show(name)}", given)).shape == first.cells.shape:
-            found[name] = Column(name, len(table.columns) + 1, cells, first.rows)
-        else:
+    inputs = {name: cut(source) for name, source in roles.inputs.items()}
+    return Roles(list(map(cut, roles.time)), cut(roles.zones), [cut(found[0])], inputs, None)
+
+
+def _widen(rows: Rows, groups: Integers, input_names: list[str]) -> Rows:
+    """From a long table, one row for each time, and more where a sensor has several at it."""
+    order = np.lexsort((groups, rows.stamps))
+    stamps, groups, index = rows.stamps[order], groups[order], np.arange(len(order))
+    new_time = _changes(stamps)
+    turn = index - np.maximum.accumulate(np.where(new_time | _changes(groups), index, 0))
+    depths = np.maximum.reduceat(turn, np.flatnonzero(new_time)) + 1
+    target = (np.cumsum(depths) - depths)[np.cumsum(new_time) - 1] + turn
+    count, width = int(depths.sum()), int(groups.max()) + 1
+    check_size(count, width + 1)
+    wide = np.full((count, width), np.nan)
+    wide[target, groups] = rows.readings[order, 0]
+    numbers = np.full(count, np.iinfo(np.int64).max)
+    np.minimum.at(numbers, target, rows.numbers[order])
+
+    def shared(name: str) -> Array:
+        low, high = np.full((2, count), np.nan)
+        np.fmin.at(low, target, rows.inputs[name][order])
+        np.fmax.at(high, target, rows.inputs[name][order])
+        if (low < high).any():
             raise InputError(
-                f"the input {show(name)} has shape {cells.shape} but there are "
-                f"{len(first.cells)} row(s); give one value for each."
+                f"the input {show(name)} differs between the sensors at the time of row "
+                f"{numbers[(low < high).argmax()]}; give each sensor's input a column of its own."
             )
-    return found
+        return low
+
+    readings, labelled = wide[:, : len(rows.names)], iter(wide.T[len(rows.names) :])
+    inputs = {n: shared(n) if n in rows.inputs else next(labelled) for n in input_names}
+    return Rows(np.repeat(stamps[new_time], depths), rows.names, readings, inputs, numbers)

@@ -2,8 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any
 
@@ -17,7 +16,8 @@ from unbiased_dask._types import Integers
 TEXT = np.dtypes.StringDType()
 _SURELY_TIME = re.compile(r"(time|date|datetime|timestamp|date[ _]time)\b.*", re.IGNORECASE)
 _MAYBE_TIME = re.compile(
-    r"(t|(year|month|week|day|hour|minute|second|step)s?|zeit|datum|jahr|fecha|temps)\b.*",
+    r"(t|(year|month|week|day|hour|minute|second|step)s?|time\w*_\w+|elapsed|"
+    r"zeit|datum|jahr|fecha|temps)\b.*",
     re.IGNORECASE,
 )
 
@@ -41,15 +41,16 @@ class Column:
     @property
     def key(self) -> str:
         """What to write in a key to choose this column."""
-        return (
-            f'"{self.name}"'
-            if self.name and show(self.name) == f"'{self.name}'" and '"' not in self.name
-            else str(self.position)
-        )
+        plain = self.name and show(self.name) == f"'{self.name}'" and '"' not in self.name
+        return f'"{self.name}"' if plain else str(self.position)
 
     @property
     def is_text(self) -> bool:
         return self.cells.dtype == TEXT
+
+    @property
+    def numbers(self) -> Integers:
+        return np.arange(1, len(self.cells) + 1) if self.rows is None else self.rows
 
     def row(self, index: int) -> int:
         return int(index) + 1 if self.rows is None else int(self.rows[index])
@@ -64,10 +65,21 @@ class Column:
     def refuse(self, index: int, rest: str) -> InputError:
         return InputError(f"{self.where(index)}, {rest}.")
 
+    def forbid(self, wrong: NDArray[np.bool_], rest: str) -> None:
+        """Refuse the first of the `wrong` cells, if there is one."""
+        if wrong.any():
+            raise self.refuse(int(wrong.argmax()), rest)
+
+    def holding(self, cells: NDArray[Any]) -> "Column":
+        return replace(self, cells=cells)
+
+    def head(self, count: int) -> "Column":
+        return self.holding(self.cells[:count])
+
 
 @dataclass(frozen=True)
 class Table:
-    """`separator` and `decimal` are what is known about how the text was written.
+    """`separator` is that of a text file.
 
     `width` counts a file's columns with the empty ones, which `columns` leaves out. With
     `row_names`, the header has no cell above the first column.
@@ -75,7 +87,6 @@ class Table:
 
     columns: list[Column]
     separator: str | None = None
-    decimal: str | None = None
     width: int | None = None
     row_names: bool = False
     warnings: tuple[str, ...] = ()
@@ -108,25 +119,6 @@ class Table:
         raise InputError(
             f"{field} names {show(wanted)}, which is not a column{hint}; {suggest(wanted, names)}"
         )
-
-
-@dataclass(frozen=True)
-class Hints:
-    """What the user's keys say about a file. `names` are the columns that they name.
-
-    `check` is given the first rows of a large file and the number of all its rows, and raises a
-    LimitError if reading the rest would be in vain.
-    """
-
-    decimal: str | None = None
-    encoding: str | None = None
-    sheet: str | None = None
-    header_row: int | None = None
-    time_format: str | None = None
-    time_column: Any = None
-    columns: Any = None
-    names: tuple[str, ...] = ()
-    check: Callable[[Table, int], object] = lambda head, rows: None
 
 
 def fold(name: str) -> str:

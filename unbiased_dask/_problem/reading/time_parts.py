@@ -11,14 +11,16 @@ from numpy.typing import NDArray
 
 from unbiased_dask._errors import InputError
 from unbiased_dask._problem.reading.dates import MONTH, TIME_OF_DAY, ZONE, match_date
-from unbiased_dask._problem.reading.numbers import GAPS, as_floats, is_number
+from unbiased_dask._problem.reading.numbers import as_floats, as_text, is_number, read_numbers
 from unbiased_dask._problem.reading.table import TEXT, Column, bare
+from unbiased_dask._types import Integers
 
 # The names of each part, and its highest value.
 _PARTS = {
     "year": ("year|yr|yy|yyyy|jahr", 9999),
     "month": ("month|mon|mo|mm|monat", 12),
     "quarter": ("quarter|qtr", 4),
+    "week": ("week|wk|kw", 53),
     "yearday": ("doy|yday|jday|day.?of.?year", 366),
     "day": ("day|dy|dd|da|tag", 31),
     "hour": ("hour|hr|hh|hhmm|stunde", 2400),
@@ -26,13 +28,15 @@ _PARTS = {
     "second": ("second|sec|ss", 60),
 }
 _AFTER = {
-    "year": ("month", "quarter", "yearday"),
+    "year": ("month", "quarter", "yearday", "week"),
     "month": ("day",),
     **dict.fromkeys(("day", "yearday", "date"), ("hour", "clock")),
     "hour": ("minute",),
     "minute": ("second",),
 }
 _ZONE_NAME = re.compile(r"tz(_cd|id)?|(time.?)?zone|utc.?offset")
+_ANY_ZONE = re.compile(rf"(?i:{ZONE})|[A-Za-z]+/[A-Za-z_/-]+")
+_PLAIN_ZONE = re.compile(r"UTC|GMT|[A-Z]{1,2}[SDE]T|MES?Z|[-+]\d\d:\d\d|[-+]0\d[03]0")
 
 
 def holds_dates(column: Column) -> bool:
@@ -48,46 +52,28 @@ def holds_clock(column: Column) -> bool:
     return bool(cells) and all(map(TIME_OF_DAY.fullmatch, cells))
 
 
-def holds_zones(column: Column, *, beside_time: bool) -> bool:
-    if not column.is_text:
-        return False
-    named = _ZONE_NAME.fullmatch(bare(column.name))
-    form = (
-        rf"(?i:{ZONE})|[A-Za-z]+/[A-Za-z_/-]+"
-        if named
-        else r"UTC|GMT|[A-Z]{1,2}[SDE]T|MES?Z|[-+]\d\d:\d\d"
-    )
-    return bool(named or beside_time) and all(
-        re.fullmatch(form, c) for c in set(column.cells[:1000])
-    )
-
-
-def whole_numbers(column: Column) -> NDArray[np.int64] | None:
-    for part in (replace(column, cells=column.cells[:100]), column):
-        values = as_floats(part)
-        if values is None or not (np.abs(values) < 1e15).all() or (values % 1).any():
-            return None
-    return np.asarray(values).astype(np.int64)
-
-
-def repeats(column: Column) -> bool:
-    return bool((column.cells[1:] == column.cells[:-1]).any())
+def find_zones(free: Sequence[Column], time: Sequence[Column]) -> Column | None:
+    """The column that names each row's zone: by its name, or plainly so and beside the time."""
+    beside = max(part.position for part in time) + 1
+    for column in free:
+        named = _ZONE_NAME.fullmatch(bare(column.name))
+        if column.is_text and (named or column.position == beside):
+            form = _ANY_ZONE if named else _PLAIN_ZONE
+            if all(map(form.fullmatch, set(column.cells[:1000]))):
+                return column
+    return None
 
 
 def complete(anchor: Column, free: Sequence[Column]) -> list[Column]:
     """A column of years or dates, and those that go on from it, known by their names or cells."""
     role = "date" if _holds_days(anchor) else "year" if plays(anchor, "year") else ""
     parts = [anchor]
-    while found := [
-        (r, c) for r in _AFTER.get(role, ()) for c in free if c not in parts and plays(c, r)
-    ]:
-        role, column = min(
-            found,
-            key=lambda pair: (
-                (pair[1].position - parts[-1].position) ** 2
-                - (pair[1].position > parts[-1].position)
-            ),
-        )
+    while found := {
+        c: r for r in _AFTER.get(role, ())[::-1] for c in free if c not in parts and plays(c, r)
+    }:
+        # The nearest, and of two the one on the right.
+        column = min(found, key=lambda c: abs(c.position - parts[-1].position - 0.25))
+        role = found[column]
         # "min" and "mm" are also what a weather station measures.
         if role in ("minute", "second") and column.position != parts[-1].position + 1:
             break
@@ -105,7 +91,7 @@ def plays(column: Column, role: str) -> bool:
     if not re.fullmatch(names, bare(column.name)):
         return False
     # A damaged cell further down is to be refused, and must not change what the column is.
-    values = as_floats(_numbered(replace(column, cells=column.cells[:2])))
+    values = as_floats(_numbered(column.head(2)))
     return values is not None and bool(
         ((values >= 0) & (values <= highest) & (values % 1 == 0)).all()
     )
@@ -115,32 +101,24 @@ def join(parts: Sequence[Column], time_format: str | None) -> Column:
     """One column of dates in text. With a format, that is the cells with spaces between."""
     if len(parts) == 1:
         return parts[0]
-    name = " ".join(part.name for part in parts if part.name)
+    whole = replace(parts[0], name=" ".join(part.name for part in parts if part.name))
     if time_format is not None:
-        return replace(parts[0], name=name, cells=_glue([as_text(part) for part in parts], " "))
+        return whole.holding(_glue([as_text(part) for part in parts], " "))
     roles = _roles(parts)
-    if "date" in roles:
-        day = _days(roles["date"])
-    elif "year" in roles:
-        day = _calendar_days(roles)
-    else:
+    if "date" not in roles and "year" not in roles:
         raise InputError(
             "time_column has no date and no year; list that first, or set time_format."
         )
-    clock = [as_text(roles[role]) for role in ("clock", "half") if role in roles]
+    numbers = {role: _part(role, column) for role, column in roles.items() if role in _PARTS}
+    texts = [_days(roles["date"]) if "date" in roles else _calendar_days(roles, numbers)]
     if "hour" in roles:
-        hour, minute, second = (_part(roles, role, 0) for role in ("hour", "minute", "second"))
-        if "minute" not in roles and hour.max() >= 100:
-            hour, minute = np.divmod(hour, 100)
-        clock.insert(0, _glue([_padded(part, 2) for part in (hour, minute, second)], ":"))
-    return replace(parts[0], name=name, cells=np.strings.strip(_glue([day, *clock], " ")))
-
-
-def as_text(column: Column) -> NDArray[Any]:
-    if column.is_text:
-        return column.cells
-    whole = whole_numbers(column)
-    return (column.cells if whole is None else whole).astype(TEXT)
+        clock = [numbers[role] for role in ("hour", "minute", "second") if role in roles]
+        # One column may hold them all, as 2130 and 213000 do.
+        while "minute" not in roles and len(clock) < 3 and clock[0].max() >= 100:
+            clock[:1] = np.divmod(clock[0], 100)
+        texts.append(_glue([_padded(part, 2) for part in clock], ":") + ":00" * (3 - len(clock)))
+    texts += [as_text(roles[role]) for role in ("clock", "half") if role in roles]
+    return whole.holding(np.strings.strip(_glue(texts, " ")))
 
 
 def _roles(parts: Sequence[Column]) -> dict[str, Column]:
@@ -149,12 +127,8 @@ def _roles(parts: Sequence[Column]) -> dict[str, Column]:
     last = ""
     for part in parts:
         usual = _AFTER.get(last, ("year",))[:1]
-        known = (
-            r
-            for r in (*usual, "date", "clock", "half", *_PARTS)
-            if r not in roles and plays(part, r)
-        )
-        last = next(known, usual[0])
+        possible = [r for r in (*usual, "date", "clock", "half", *_PARTS) if r not in roles]
+        last = next((r for r in possible if plays(part, r)), (*usual, last)[0])
         if last in roles or (last == "year" and "date" in roles):
             raise InputError(
                 f"time_column lists {part.title}, which is no further part of a date; list a date "
@@ -164,70 +138,63 @@ def _roles(parts: Sequence[Column]) -> dict[str, Column]:
     return roles
 
 
-def _calendar_days(roles: dict[str, Column]) -> NDArray[Any]:
-    year, month, day = (_part(roles, role, 1) for role in ("year", "month", "day"))
+def _calendar_days(roles: dict[str, Column], numbers: dict[str, Integers]) -> NDArray[Any]:
+    year = numbers["year"]
     year = np.where(year < 100, year + np.where(year >= 69, 1900, 2000), year)
+    if "week" in roles:
+        return _padded(year, 4) + "-W" + _padded(numbers["week"], 2)
     if "quarter" in roles:
-        month = 3 * _part(roles, "quarter", 1) - 2
-    elif "yearday" in roles:
+        return _padded(year, 4) + "Q" + _padded(numbers["quarter"], 1)
+    if "yearday" in roles:
         years = (year - 1970).astype("datetime64[Y]")
-        days = years.astype("datetime64[D]") + (_part(roles, "yearday", 1) - 1)
-        if (beyond := days.astype("datetime64[Y]") != years).any():
-            raise roles["yearday"].refuse(
-                int(beyond.argmax()), "which is not in the year; correct it"
-            )
+        days = years.astype("datetime64[D]") + (numbers["yearday"] - 1)
+        roles["yearday"].forbid(
+            days.astype(years.dtype) != years, "which is not in the year; correct it"
+        )
         return days.astype(TEXT)
+    month, day = (numbers.get(role, np.ones_like(year)) for role in ("month", "day"))
     unnamed = "month" in roles and "day" not in roles and not plays(roles["month"], "month")
     if unnamed and (month.max() > 12 or (month.max() == 4 and np.ptp(year))):
         raise InputError(
-            f"{roles['month'].title} does not look like months; name it month, quarter or doy "
-            "(the day of the year) in the header."
+            f"{roles['month'].title} does not look like months; name it month, quarter, week or "
+            "doy (the day of the year) in the header."
         )
     return _glue([_padded(year, 4), _padded(month, 2), _padded(day, 2)], "-")
 
 
-def _part(roles: dict[str, Column], role: str, default: int) -> NDArray[np.int64]:
-    if role not in roles:
-        return np.full(len(next(iter(roles.values())).cells), default)
-    column = _numbered(roles[role])
-    values = whole_numbers(column)
-    if values is None:
-        whole = (re.fullmatch(r"\d{1,9}(\.0*)?(e0)?", str(cell)) for cell in column.cells)
-        index = next((i for i, match in enumerate(whole) if not match), 0)
-        cure = "fill it in" if str(column.cells[index]).lower() in GAPS else "correct it"
-        raise roles[role].refuse(index, f"but the {role} is a whole number; {cure}")
-    return values
+def _part(role: str, column: Column) -> Integers:
+    column = _numbered(column)
+    if (values := as_floats(column)) is None:
+        values = read_numbers(column, ".", cure="correct it")
+    wrong = ~(np.abs(values) < 1e9) | (values % 1 != 0)
+    column.forbid(wrong, f"but the {role} is a whole number; fill it in or correct it")
+    return values.astype(np.int64)
 
 
 def _numbered(column: Column) -> Column:
     """With the names of months as their numbers."""
     if not column.is_text or column.cells[0].lower() not in MONTH:
         return column
-    return replace(
-        column, cells=np.array([str(MONTH.get(c.lower(), c)) for c in column.cells], TEXT)
-    )
+    return column.holding(np.array([str(MONTH.get(c.lower(), c)) for c in column.cells], TEXT))
 
 
 def _holds_days(column: Column) -> bool:
     """Whether the cells are dates with no time of day."""
-    cells = _days(replace(column, cells=column.cells[:20]))
+    cells = _days(column.head(20))
     match = match_date(cells[0])
-    return (
-        match is not None
-        and ":" not in "".join(cells)
-        and bool({"a", "d"} & set(match.groupdict()))
-    )
+    parts = match.groupdict() if match else {}
+    return ("a" in parts or "d" in parts) and ":" not in "".join(cells)
 
 
 def _days(column: Column) -> NDArray[Any]:
     cells = column.cells
     if cells.dtype.kind == "M":
         cells = cells.astype("datetime64[s]")
-    text = np.strings.replace(as_text(replace(column, cells=cells)), "T00:00:00", "")
+    text = np.strings.replace(as_text(column.holding(cells)), "T00:00:00", "")
     return np.strings.replace(text, " 00:00:00", "")
 
 
-def _padded(numbers: NDArray[np.int64], digits: int) -> NDArray[Any]:
+def _padded(numbers: Integers, digits: int) -> NDArray[Any]:
     return np.strings.zfill(numbers.astype(TEXT), digits)
 
 

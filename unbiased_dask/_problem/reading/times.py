@@ -1,5 +1,6 @@
 """Read the rows' times, as numbers or as instants with the clock that turns them into numbers."""
 
+import re
 from dataclasses import dataclass, field, replace
 from datetime import timedelta, tzinfo
 from typing import Any
@@ -10,22 +11,23 @@ from numpy.typing import NDArray
 from unbiased_dask._errors import InputError
 from unbiased_dask._problem.calendars import GREGORIAN, MODEL_CALENDARS
 from unbiased_dask._problem.clock import UNITS, Clock
+from unbiased_dask._problem.reading.columns import Roles
 from unbiased_dask._problem.reading.dates import fitting_codes, match_date, read_dates
+from unbiased_dask._problem.reading.keys import NUMBER, Keys
 from unbiased_dask._problem.reading.numbers import (
     GAPS,
     as_floats,
+    as_text,
     decimal_mark,
     is_number,
     read_numbers,
 )
-from unbiased_dask._problem.reading.series import Roles
 from unbiased_dask._problem.reading.table import Column, Table
-from unbiased_dask._problem.reading.time_parts import as_text, holds_clock, join
-from unbiased_dask._problem.reading.zones import HOUR, clock_change, read_offsets
-from unbiased_dask._types import Array, Integers
+from unbiased_dask._problem.reading.time_parts import holds_clock, join
+from unbiased_dask._problem.reading.zones import HOUR, clock_change, find_zone, read_offsets
+from unbiased_dask._types import Integers
 
-NUMBER = "number"
-"""The `time_format` of times that are plain numbers, whatever they look like."""
+_NO_TIME = "but every row needs a time; fill it in or delete the row"
 _TIME_CURE = "correct it, start the line with # if it is no data, or set header_row to skip to it"
 
 
@@ -59,27 +61,30 @@ class Times:
     warnings: tuple[str, ...] = ()
 
 
-def read_times(
-    table: Table, roles: Roles, unit: str | None, dating: Dating, groups: Integers | None
-) -> Times:
-    column = join(roles.time, dating.time_format)
+def read_times(table: Table, roles: Roles, keys: Keys, groups: Integers | None) -> Times:
+    column, unit = join(roles.time, keys.time_format), keys.time_unit
     if column.is_text:
         for index in np.flatnonzero(np.strings.str_len(column.cells) <= 4)[:1000]:
             if column.cells[index].lower() in GAPS:
-                raise column.refuse(
-                    index, "but every row needs a time; fill it in or delete the row"
-                )
-    dating = replace(dating, time_format=dating.time_format or _date_code(column, unit))
-    dated = _is_dated(column, dating.time_format)
-    if unit is None and (dated or column.cells.dtype.kind == "m"):
+                raise column.refuse(index, _NO_TIME)
+    zone = None if keys.time_zone is None else find_zone(keys.time_zone)
+    dating = Dating(keys.day_first, keys.time_format or _date_code(column, unit), zone)
+    dated, durations = _is_dated(column, dating.time_format), column.cells.dtype.kind == "m"
+    if unit is None and (dated or durations):
         raise column.refuse(
             0, 'so the model\'s unit of time is needed; set time_unit, "second" to "year"'
         )
     if unit is not None and dated:
         return _instants(column, roles, unit, dating, groups)
-    if dating.zone is not None:
+    if zone is not None:
         raise column.refuse(0, "but time_zone applies to dates; remove it, or set time_format")
-    return Times(roles.time, column, _numbers(table, column, roles, unit))
+    if unit is not None and durations:
+        stamps = column.cells / np.timedelta64(UNITS[unit], "us")
+    else:
+        mark = keys.decimal or decimal_mark(table, [column, *roles.numeric])
+        stamps = read_numbers(column, mark, cure=_TIME_CURE)
+    column.forbid(np.isnan(stamps), _NO_TIME)
+    return Times(roles.time, column, stamps)
 
 
 def check_unit(times: Times, unit: str | None) -> None:
@@ -122,16 +127,18 @@ def _date_code(column: Column, unit: str | None) -> str | None:
     codes = fitting_codes(column.cells)
     if not codes:
         return None
-    numbers = np.asarray(as_floats(replace(column, cells=column.cells[:1000])))
+    numbers = np.asarray(as_floats(column.head(1000)))
     steps = np.abs(np.diff(numbers))
     # Counting on by one step, whatever the calendar does, is what plain numbers do.
     jumps = steps.any() and steps.max() > 20 * steps[steps > 0].min()
     if not (unit or jumps):
-        codes = [code for code in codes if code not in ("%y%m%d", "%Y%j")]
+        codes = [code for code in codes if re.match(r"%Y\.?%m", code)]
     if "%Y.%m" in codes and unit != "month" and np.ptp(numbers % 1) < 1e-3:
         return None
     if "%Y%m" in codes and unit in ("month", "year"):
         codes = ["%Y%m"]
+    elif "%Y%m" in codes and unit == "week":
+        codes.append("%G%V")
     decimal_years = codes == ["%Y.%m"] and unit != "month" and np.ptp(numbers) < 0.5
     if not codes or (unit and len(codes) == 1 and not decimal_years):
         return codes[0] if codes else None
@@ -144,56 +151,34 @@ def _date_code(column: Column, unit: str | None) -> str | None:
     )
 
 
-def _numbers(table: Table, column: Column, roles: Roles, unit: str | None) -> Array:
-    if unit is not None and column.cells.dtype.kind == "m":
-        stamps = column.cells / np.timedelta64(UNITS[unit], "us")
-    else:
-        inputs = [source for source in roles.inputs.values() if isinstance(source, Column)]
-        mark = decimal_mark(table, [column, *roles.sensors, *inputs])
-        (stamps,) = read_numbers(replace(table, decimal=mark), [column], cure=_TIME_CURE)
-    if np.isnan(stamps).any():
-        raise column.refuse(
-            int(np.isnan(stamps).argmax()), "but every row needs a time; fill it in"
-        )
-    return stamps
-
-
 def _instants(
     column: Column, roles: Roles, unit: str, dating: Dating, groups: Integers | None
 ) -> Times:
-    objects = column.cells if column.cells.dtype.kind == "O" else None
-    calendar = GREGORIAN
-    if objects is not None:
-        calendar = objects[0].calendar if objects[0].calendar in MODEL_CALENDARS else GREGORIAN
+    cells, calendar = column.cells, GREGORIAN
+    if objects := cells.dtype.kind == "O":
+        calendar = cells[0].calendar if cells[0].calendar in MODEL_CALENDARS else GREGORIAN
         dating = replace(dating, time_format=None)
-    if column.cells.dtype.kind != "M":
-        column = replace(column, cells=as_text(column))
+    if cells.dtype.kind != "M":
+        column = column.holding(as_text(column))
     wall, names, day_first = read_dates(column, dating.day_first, dating.time_format, calendar)
-    if objects is not None and objects[-1] - objects[0] != timedelta(
-        microseconds=int(wall[-1] - wall[0])
-    ):
+    if objects and cells[-1] - cells[0] != timedelta(microseconds=int(wall[-1] - wall[0])):
         raise InputError(
-            f"these dates of the {objects[0].calendar} calendar are not spaced as Gregorian ones "
+            f"these dates of the {cells[0].calendar} calendar are not spaced as Gregorian ones "
             "are; give the times as numbers."
         )
-    dating = replace(dating, day_first=day_first)
-    in_cells = names is not None
+    dating, in_cells = replace(dating, day_first=day_first), names is not None
     if not in_cells and roles.zones is not None:
         names = roles.zones.cells
-    if calendar != GREGORIAN or (
-        dating.zone is None and (names is None or (not in_cells and _steady(names)))
-    ):
-        naive = calendar == GREGORIAN and names is None
-        clock = Clock.fit(wall, unit, False, calendar)
-        return Times(
-            roles.time,
-            column,
-            wall,
-            clock,
-            replace(dating, zone=None),
-            naive,
-            _skipped_hour(column, wall) if naive else (),
-        )
+    local = Clock.fit(wall, unit, False, calendar)
+    on_wall = Times(roles.time, column, wall, local, dating)
+    if calendar != GREGORIAN:
+        return replace(on_wall, dating=replace(dating, zone=None))
+    if dating.zone is None:
+        if names is None:
+            return replace(on_wall, naive=True, warnings=_skipped_hour(column, wall))
+        # One abbreviation all along says no more than that the clocks never changed.
+        if not in_cells and (names == names[0]).all() and "/" not in names[0]:
+            return on_wall
     offsets, warnings = read_offsets(column, wall, names, dating.zone, groups)
     instants = wall - offsets
     order = np.argsort(instants)
@@ -204,16 +189,11 @@ def _instants(
         offsets=tuple(offsets[changes].tolist()),
         local=not in_cells,
     )
-    clock, local = Clock.fit(instants, unit, True), Clock.fit(wall, unit, False)
+    clock = Clock.fit(instants, unit, True)
     # Summer time moves the first of the month by an hour, and it is a month all the same.
     if clock.month_offset is None and local.month_offset is not None:
-        return Times(roles.time, column, wall, local, replace(dating, on_wall=True))
+        return replace(on_wall, dating=replace(dating, on_wall=True))
     return Times(roles.time, column, instants, clock, dating, warnings=tuple(warnings))
-
-
-def _steady(names: NDArray[Any]) -> bool:
-    """Whether a column of zones says no more than that the clocks never changed."""
-    return bool((names == names[0]).all()) and "/" not in names[0]
 
 
 def _skipped_hour(column: Column, wall: Integers) -> tuple[str, ...]:

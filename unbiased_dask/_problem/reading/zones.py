@@ -86,18 +86,16 @@ def read_offsets(
             )
         early[rows], late[rows] = _both_offsets(wall[rows], own)
     # A date with no time of day is there even where the clocks skip midnight.
-    if (skipped := (early < late) & (wall % DAY != 0)).any():
-        raise column.refuse(
-            int(skipped.argmax()),
-            "which the clocks of that zone skipped; if these clocks ignore summer time, set "
-            'time_zone to their offset, such as "+01:00"',
-        )
+    column.forbid(
+        (early < late) & (wall % DAY != 0),
+        "which the clocks of that zone skipped; if these clocks ignore summer time, set "
+        'time_zone to their offset, such as "+01:00"',
+    )
     twice = np.flatnonzero(early > late)[:: -1 if wall[0] > wall[-1] else 1]
     nights: dict[tuple[int, int], list[int]] = {}
     for index in twice.tolist():
-        nights.setdefault((wall[index] // DAY, 0 if groups is None else groups[index]), []).append(
-            index
-        )
+        series = 0 if groups is None else groups[index]
+        nights.setdefault((wall[index] // DAY, series), []).append(index)
     warnings = []
     for night in nights.values():
         steps = np.diff(wall[night])
