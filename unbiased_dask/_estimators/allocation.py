@@ -16,6 +16,7 @@ from unbiased_dask._types import Array
 
 _FLOOR = 1e-3  # no level is rarer than this times what the rates alone predict
 _RAREST_HALVES = 0.003  # of a level's first doubling, where the pilot saw no need for it
+_LISTED = 4  # levels past the pilot's and the data's, before ensembles start to grow
 _LIKELY = 1 / 400
 _GUESS = 0.05  # of the variance of whole minus halves over that of the whole, before it is measured
 
@@ -62,10 +63,9 @@ def _beyond(finer: list[Moments], tail: Tail | None, unresolved: int) -> tuple[A
     """
     if tail is None:
         return np.empty(0), np.empty(0)
-    # Where the term in step / N^2 leads already, ensembles must start to grow at once.
-    ahead = np.arange(1, unresolved + (4 if tail.order > 1.5 else 2))
+    ahead = np.arange(1, unresolved + _LISTED + 1)
     slow = np.minimum(ahead, unresolved)
-    variances = finer[-1].variance * 2.0 ** -(slow + (ahead - slow) * np.clip(tail.order, 1, 2))
+    variances = finer[-1].variance * 2.0 ** -(slow + (ahead - slow) * np.clip(tail.order, 1.3, 2))
     first = finer[-1].weights @ np.square(tail.doubt * (1 - tail.decay))
     misses = first * tail.decay ** (2 * np.minimum(ahead - 1, slow))
     return variances, misses * 0.25 ** np.maximum(ahead - 1 - slow, 0)
@@ -95,8 +95,8 @@ def allocate(
     halves_weights = np.clip(np.sqrt(second / (4 * first)), _RAREST_HALVES, 0.5)
 
     # Each tail lies halfway between the rate that its variance needs and the one its cost allows.
-    particle_tail = 2 ** -((1 + np.clip(halves.order if halves else 2, 1.5, 2)) / 2)
-    level_tail = 2 ** -((1.5 + np.clip(tail.order + 1 if tail else 2, 1.7, 2)) / 2)
+    particle_tail = 2 ** -((1 + np.clip(halves.order + 0.25 if halves else 2, 1.55, 2)) / 2)
+    level_tail = 2 ** -((1.5 + np.clip(tail.order + 1.5 if tail else 2, 1.8, 2)) / 2)
     shares = weights * costs * (1 + 4 * halves_weights / (1 - 2 * particle_tail))
     shares[-1] /= 1 - 2**-0.5 if tail else 1
     total = float((weights * (1 + halves_weights / (1 - particle_tail))).sum())

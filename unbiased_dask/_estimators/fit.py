@@ -38,7 +38,7 @@ def is_exact(settings: Settings, system: System) -> bool:
 def measure_exactly(system: System, job: Job) -> Array:
     """What the job's filters tend to."""
     found = []
-    for point in job.filters.points:
+    for point in job.filters.points or ((),):
         try:
             moved = system.at(point)
         except InputError:

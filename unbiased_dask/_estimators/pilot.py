@@ -22,7 +22,7 @@ BUDGET = 1e8  # particle-steps, for up to three states
 SLOW_BUDGET = 2e5  # where each one is a call of the user's function
 MAX_REPLICATES = 16
 RESOLUTION = 1e-8  # of an output's spread: smaller differences are taken for rounding
-_STEP_OVERHEAD = 100  # what a step costs beside its particles, in particles
+_STEP_OVERHEAD, _PYTHON_OVERHEAD = 100, 1500  # what a step costs beside its particles, in those
 _MAX_NUMBERS = 2**24  # in the replicates of one level
 
 
@@ -152,7 +152,8 @@ class Pilot:
         return float(self.weights @ np.square(rounding_error(sizes, self.spread))) / 100
 
     def work_of(self, filters: Filters) -> float:
-        return filters.cost * (1 + (not self.system.is_slow) * _STEP_OVERHEAD / filters.particles)
+        overhead = _PYTHON_OVERHEAD if self.system.calls_python else _STEP_OVERHEAD
+        return filters.cost * (1 + (not self.system.is_slow) * overhead / filters.particles)
 
     def spent_after(self, job: Job) -> float:
         return self._work + self.work_of(job.filters) * job.replicates

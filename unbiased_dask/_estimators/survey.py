@@ -4,28 +4,31 @@ None of this enters an estimate. It gives `--rel-tol` its scale, and the report 
 """
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from unbiased_dask._estimators.base import Job, Measure, Plan
+from unbiased_dask._estimators.fit import measure_exactly
 from unbiased_dask._estimators.model_check import findings, misfit
 from unbiased_dask._estimators.pilot import pilot_stream, usable_spread
 from unbiased_dask._estimators.settings import Settings
 from unbiased_dask._estimators.time_scale import coarsest_level, level_within, ramp_for
 from unbiased_dask._estimators.tuning import usual_particles
 from unbiased_dask._filters import rates
+from unbiased_dask._filters.reference import why_no_exact
 from unbiased_dask._filters.specification import Filters
 from unbiased_dask._filters.system import System
 from unbiased_dask._types import Array
 
-_CHEAP_STEPS = 2**12
+_CHEAP_STEPS = 2**14
 _SHOWN_ROWS, _SHOWN_SENSORS = 2_000, 12
 
 
 @dataclass(frozen=True)
 class Survey:
-    """An array is absent if its filter blew up, or would have passed the cap on the pilot's cost.
+    """An array is absent if its filter blew up, or would have cost too much.
 
     - `spread` (width,): the filter's own standard deviation in each output;
     - `path_times` (n,), and `path_mean` and `path_spread` (n, k): of the states, and then of what a
@@ -48,17 +51,23 @@ class Survey:
 def take_survey(settings: Settings, system: System, plan: Plan, measure: Measure) -> Survey:
     """A fit is looked at where its pilot ended."""
     point = tuple(plan.details["fit"]["centre"]) if settings.fit else ()
-    system, arrays, cost = system.at(point), {}, 0
+    whole, system, arrays, cost = system, system.at(point), {}, 0
     first = coarsest_level(system, split=True) + system.has_levels
     if "distribution" in plan.details:
         first = max(first, plan.base_level)  # which the pilot found to be stable
 
     def look(name: str) -> tuple[System, Array | None]:
         nonlocal cost
-        view, level = system.view(name), first
+        view, level, way = system.view(name), first, measure
         if not (view.problem.discrete or view.inverse or view.is_slow):
             cheap = level_within(_CHEAP_STEPS / max(view.horizon, 1e-300) / view.dim)
-            level = max(level, min(cheap, level_within(4 * rates.settled_rate(view))))
+            # A step that is longer than the data's pull leaves too small a spread.
+            needed = level_within(4 * rates.settled_rate(view))
+            level = max(level, min(cheap, needed))
+            if needed > level + 2:
+                if why_no_exact(view.problem):
+                    return view, None
+                way = partial(measure_exactly, whole)
         particles = min(usual_particles(view), max(512, 2 * view.largest_block))
         if plan.base_particles > 2 * view.largest_block + 8:
             particles = min(particles, plan.base_particles)
@@ -68,7 +77,7 @@ def take_survey(settings: Settings, system: System, plan: Plan, measure: Measure
             filters = Filters(grid, finer, particles, points=(point,) * bool(point), view=name)
             if plan.pilot_cost + cost + filters.cost > (settings.max_pilot_cost or np.inf):
                 break
-            output = measure(Job(filters, pilot_stream(finer, particles, 4), 1)).ravel()
+            output = way(Job(filters, pilot_stream(finer, particles, 4), 1)).ravel()
             cost += filters.cost
             wanted = ~np.isnan(view.problem.observations.rates).ravel() if name == "check" else ...
             if not np.isnan(output[wanted]).any():

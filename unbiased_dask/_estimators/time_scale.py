@@ -32,4 +32,6 @@ def coarsest_level(system: System, split: bool) -> int:
         return max(1, level_within(math.log1p(rates.prior_rate(system)) / 2))
     longest = np.diff(system.grid(split, 0).times, prepend=0.0).max()
     pull = 0.0 if split else rates.settled_rate(system)
-    return level_within(max(1 / longest, rates.motion_rate(system), pull))
+    # Runge-Kutta looks at t twice a step.
+    forcing = system.problem.timing.rate / (2 if split else 1)
+    return level_within(max(1 / longest, rates.motion_rate(system), pull, forcing))

@@ -19,7 +19,7 @@ _LEVELS_OF_DOUBT = 4  # the fewest before it gives up on a coupling
 _MAX_BLOW_UPS = 4
 _AFFORDABLE_STEPS = 2**16
 _NEAR_BEST = 1.2  # of two allocations this close, the one with the cheaper samples wins
-_CLEAR = 0.1  # the share of the work that doubt about the tail may cause
+_CLEAR = 0.05  # the share of the work that doubt about the tail may cause
 
 
 @dataclass
@@ -53,10 +53,9 @@ def usual_particles(system: System, split: bool = True) -> int:
         return max(16, covering_size(system, 2))
     if system.is_slow or (system.problem.model.C is None and system.largest_reading > 256):
         return max(32, covering_size(system, 3))
-    calls_python = any(code in system.problem.model.rules.values() for code in system.problem.codes)
     small = max(system.dim, system.largest_reading) <= 8
     return max(
-        2048 if small and (calls_python or system.inverse) else 512, covering_size(system, 4)
+        2048 if small and (system.calls_python or system.inverse) else 512, covering_size(system, 4)
     )
 
 
@@ -105,6 +104,11 @@ def _climb(pilot: Pilot, lowest: int) -> Tuning | None:
     spreads = pilot.reduce is None and settings.split
     if not (pilot.allows(first) and pilot.climb(first, spreads)):
         return None
+    fewer = max(128, covering_size(system, 4))
+    if _is_noiseless(pilot) and pilot.particles > fewer and settings.base_particles is None:
+        # Thousands of particles all moved as in a linear model, so most of them can go.
+        pilot.particles = fewer
+        return _climb(pilot, lowest)
     if not system.has_levels:
         return Tuning(pilot, lowest, max_level=lowest)
     resolving = max(level_within(rates.settled_rate(system)), _spacing_level(pilot))

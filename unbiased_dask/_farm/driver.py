@@ -64,7 +64,13 @@ class Driver:
         """Read the store; returns whether nothing is left to compute."""
         self.stored = replace(self.stored, reader=self.writer.reader())
         self._reduction, self._complete = reduce_runs([self.stored])
-        return (self._complete and self.stored.plan is not None) or self._reduction.diverged > 0
+        prepared = self.stored.plan is not None and not self._lacks_survey
+        return (self._complete and prepared) or self._reduction.diverged > 0
+
+    @property
+    def _lacks_survey(self) -> bool:
+        """A store of format 1 gets none, unless --rel-tol needs the spreads."""
+        return self.stored.survey is None and "rel_tol" in self.writer.run
 
     def result(self) -> Outcome:
         return summarise([self.stored], self._reduction, self._complete)
@@ -122,8 +128,7 @@ class Driver:
                 with self.interrupts.held():
                     self.writer.save_part("plan", *plan.to_part())
             survey = self.stored.survey
-            # A store of format 1 gets no new part, unless --rel-tol needs the spreads.
-            if survey is None and ("rel_tol" in self.writer.run):
+            if self._lacks_survey:
                 self.progress.stage("checking the model")
                 survey = take_survey(settings, system, plan, measure)
                 with self.interrupts.held():
@@ -136,7 +141,7 @@ class Driver:
             return tol and stopping.Tolerance(tol)
         if self.stored.spread is None:
             raise RunError(
-                "the spread is unknown, as its filter blew up or was capped; resume with --tol"
+                "the spread is unknown, as no affordable filter could measure it; resume with --tol"
             )
         return stopping.Tolerance(rel_tol, self.stored.spread)
 

@@ -1,8 +1,9 @@
 """Calls between Python and the kernels, in both directions."""
 
 import ctypes
+import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numba
@@ -46,9 +47,11 @@ def blas_address(routine: str) -> int:
     )
 
 
-def _numbers(address: int, count: int) -> Array:
-    memory: Any = (ctypes.c_double * count).from_address(address)
-    return np.frombuffer(memory)
+@lru_cache(256)
+def _view(address: int, rows: int, columns: int, stride: int) -> Array:
+    """The transpose of the kernel's matrix. It owns nothing, so it may outlive the memory."""
+    memory: Any = (ctypes.c_double * (rows * stride)).from_address(address)
+    return np.frombuffer(memory).reshape(rows, stride)[:, :columns].T
 
 
 class Callee:
@@ -81,11 +84,13 @@ class Callee:
         if self._error is not None:
             return
         try:
-            names = self._system.constant_names
-            values = _numbers(given, len(names)).tolist() if names else []
-            x = _numbers(states, dim * stride).reshape(dim, stride)[:, :columns].T.copy()
-            result = self._evaluate(x, {"t": time, **dict(zip(names, values, strict=True))})
-            _numbers(out, result.shape[1] * stride).reshape(-1, stride)[:, :columns] = result.T
+            known = {"t": time}
+            if names := self._system.constant_names:
+                known |= zip(
+                    names, _view(given, 1, len(names), len(names))[:, 0].tolist(), strict=True
+                )
+            result = self._evaluate(_view(states, dim, columns, stride).copy(), known)
+            _view(out, result.shape[1], columns, stride)[...] = result
         except BaseException as error:
             self._error = error
             self._stop[0] = 1
@@ -105,7 +110,7 @@ class Callee:
         if result.shape != (len(x), width) and (width, *result.shape) != (1, len(x)):
             raise ValueError(f"the {role} returned shape {result.shape} for {x.shape}")
         result = result.reshape(len(x), width)
-        if self._checked and not np.isfinite(result.sum()):
+        if self._checked and not math.isfinite(np.vdot(result, result)):
             missing = ~np.isfinite(result) if role == "forward" else np.isnan(result)
             for state in x[missing.any(axis=1) & (np.abs(x) < _BLOWN_UP).all(axis=1)][:1]:
                 at = f"x = {state.tolist()} and t = {known['t']:g}"

@@ -17,13 +17,13 @@ def _largest(stack: Array) -> Array:
 
 
 def motion_rate(system: System) -> float:
-    """Of the drift, near the prior: how fast it acts on the state, and how fast it changes."""
+    """At which the drift acts on the state, near the prior."""
     model = system.problem.model
     if model.motion is None:
         rate = max(_radius(_largest(motions(system, states).A)) for states, _ in system.groups)
     else:
         rate = 2 * _jacobian_rate(system)
-    return max(rate, model.inflation, system.problem.timing.rate)
+    return max(rate, model.inflation)
 
 
 def settled_rate(system: System) -> float:

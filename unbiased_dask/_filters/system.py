@@ -14,6 +14,7 @@ import numpy as np
 from unbiased_dask._filters.grid import Grid
 from unbiased_dask._problem import InverseProblem, Problem
 from unbiased_dask._problem.problem import MAX_SMOOTHED
+from unbiased_dask._problem.rules import Code
 from unbiased_dask._problem.targets import map_steps
 from unbiased_dask._types import Array, Integers
 
@@ -97,6 +98,10 @@ class System:
         model = self.problem.model
         certain = self.noise_free and not model.P0.any()
         return certain or not (model.rules or model.taper is not None or self.needs_particles)
+
+    @property
+    def calls_python(self) -> bool:
+        return any(isinstance(rule, Code) for rule in self.problem.model.rules.values())
 
     @property
     def is_slow(self) -> bool:
