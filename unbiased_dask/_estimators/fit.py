@@ -201,8 +201,8 @@ def _with_findings(
             )
     if peak.is_spike:
         warnings.append(
-            "The likelihood grows without limit as a noise goes to zero. Give that noise a positive "
-            "min, or make P0 positive."
+            "The likelihood grows without limit as a noise goes to zero. Give that noise a "
+            "positive min, or make P0 positive."
         )
     found = {
         "centre": peak.point.tolist(),
