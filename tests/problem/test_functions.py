@@ -4,12 +4,15 @@ import json
 import subprocess
 import sys
 import threading
+from functools import partial
 
+import numba
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
 from unbiased_dask._problem import (
+    LinearModel,
     NonlinearModel,
     Observations,
     Problem,
@@ -42,6 +45,47 @@ def problem(drift=lambda x, t: -x, m0=(5, 5), **options):
 )
 def test_faulty_drifts(drift, words, refused):
     refused(lambda: problem(drift), *words)
+
+
+def named(drift, **parameters):
+    model = NonlinearModel(drift, 1, 1, 1, [0], 1, parameters=parameters)
+    return Problem(model, Observations([1], [0], "discrete", inputs={"rain": [7]}))
+
+
+def scaled(x, t, k, offset=100):
+    return k * x + offset
+
+
+@pytest.mark.parametrize(
+    ("drift", "expected"),
+    [
+        (scaled, 102),
+        (partial(scaled, offset=1), 3),
+        (partial(scaled, k=50), 102),
+        (numba.njit(scaled), 102),
+        (lambda x, time, *, rain, k=9: k * x + rain + time, 14),
+    ],
+)
+def test_a_function_gets_what_its_signature_names(drift, expected):
+    found = named(drift, k=2)
+    assert found.model.motion(np.ones((1, 1)), found.known_at(5)) == expected
+
+
+def test_signatures_that_would_get_the_wrong_value(refused):
+    refused(lambda: named(scaled, kk=2), "takes 'k'", "did you mean 'kk'")
+    refused(lambda: named(scaled, k=2, ofset=1), "default for 'offset'", "'ofset'")
+    refused(lambda: named(lambda x, k: k * x, k=2), "drift(x, t)", "by position", "'k'")
+    refused(lambda: named(lambda x, t: t * x, t=2), "by position", "'t'")
+
+
+@pytest.mark.parametrize("make", [partial(NonlinearModel, "-x1"), partial(LinearModel, -1)])
+def test_phi_may_take_one_state_beside_a_model_without_code(make, refused):
+    def squared(**keys):
+        rows = Observations([1, 2], [0, 0])
+        return Problem(make(1, 1, 1, [0], 1, **keys), rows, quantity=lambda x: float(x[0]) ** 2)
+
+    refused(squared, "vectorised = false")
+    assert squared(vectorised=False).quantities[0](np.array([[2.0], [3.0]]), {}).sum() == 13
 
 
 def test_faulty_phi(refused):

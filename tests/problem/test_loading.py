@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 import tomllib
+from functools import cache
 
 import numpy as np
 import pytest
@@ -102,6 +103,41 @@ def test_refusals_name_the_file(load, old, new, words, refused):
     refused(lambda: load(old, new), "p.toml", *words)
 
 
+def test_a_string_is_a_file_if_there_is_one(load, write, refused):
+    keys = 'R2 = "noise"\nparameters = {noise = 3}'
+    assert load("R2 = 0.25", keys).model.R2 == 3
+    write("noise", "5\n")
+    assert load("R2 = 0.25", keys).model.R2 == 5
+    assert load("0.25", '"1.E0/4' + " + 0" * 150 + '"').model.R2 == 0.25
+    refused(lambda: load("0.25", '"noise.csv"'), "no such file")
+
+
+def test_the_fit_section(load, refused):
+    def free(lines):
+        return load(
+            "[observations]", f"parameters = {{a = 1}}\n[fit]\n{lines}\n[observations]"
+        ).free
+
+    assert (free("a = {}"), free("a = {min = 0}")) == ({"a": (-np.inf, np.inf)}, {"a": (0, np.inf)})
+    refused(lambda: free("aa = {}"), "[fit]", "did you mean 'a'")
+    refused(lambda: free("a = {low = 0}"), "min = 0")
+    refused(lambda: free("a = {min = 2, max = 1}"), "min below max")
+
+
+def test_an_inversion_with_its_data_in_a_file(write, refused):
+    def load(more=""):
+        keys = 'forward = "f.py:f"\ndata = "y.csv"\nR2 = 1\nm0 = [1, 2]\nP0 = 1'
+        return load_problem(write("p.toml", f"[inverse]\n{keys}\n{more}"))
+
+    write("f.py", "def f(u): return u[:, [0, 1, 1]]")
+    write("y.csv", "pressure\n1\n2\n3\n")
+    problem = load("bounds = {u2 = {min = 0}}")
+    assert_array_equal(problem.observations.rates, [[1, 2, 3]])
+    assert_array_equal(problem.at_start("m0"), [1, np.log(2)])
+    refused(lambda: load("bounds = {u2 = {min = 2}}"), "m0 of u2")
+    refused(lambda: load("parameters = {u1 = 2}"), "no state has")
+
+
 def test_an_unknown_preset(refused):
     refused(lambda: load_problem("lorenz-63"), "did you mean 'lorenz63'")
 
@@ -131,9 +167,14 @@ def test_the_fingerprint_follows_the_answer_and_not_the_labels(load):
     assert len({fingerprint(load(*change)) for change in changes}) == len(changes)
 
 
+@pytest.fixture(scope="module")
+def preset():
+    return cache(load_problem)
+
+
 @pytest.mark.parametrize("name", PRESETS)
-def test_a_written_preset_is_the_same_problem(name, tmp_path, refused):
-    assert_same(load_problem(write_preset(name, tmp_path / "new")), load_problem(name))
+def test_a_written_preset_is_the_same_problem(name, preset, tmp_path, refused):
+    assert_same(load_problem(write_preset(name, tmp_path / "new")), preset(name))
     refused(lambda: write_preset("nile", tmp_path / "new"), "exists already")
 
 
@@ -154,13 +195,13 @@ FINGERPRINTS = {
 
 
 @pytest.mark.parametrize("name", FINGERPRINTS)
-def test_simulated_data_never_change(name):
-    assert fingerprint(load_problem(name))[:16] == FINGERPRINTS[name]
+def test_simulated_data_never_change(name, preset):
+    assert fingerprint(preset(name))[:16] == FINGERPRINTS[name]
 
 
 @pytest.mark.parametrize("name", FINGERPRINTS)
-def test_simulated_data_are_the_truth_plus_the_stated_noise(name):
-    problem = load_problem(name)
+def test_simulated_data_are_the_truth_plus_the_stated_noise(name, preset):
+    problem = preset(name)
     times, states = simulated_truth(name)
     assert_array_equal(times, problem.observations.edges)
     errors = problem.observations.rates - (states[1:] + states[:-1]) / 2 @ problem.model.C.T

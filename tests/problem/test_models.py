@@ -2,7 +2,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from unbiased_dask._problem import LinearModel, NonlinearModel, Observations, Problem
+from unbiased_dask._problem import (
+    InverseProblem,
+    LinearModel,
+    NonlinearModel,
+    Observations,
+    Problem,
+)
 
 SHARED = {"C": 1, "R1": 1, "R2": 1, "m0": [0, 0], "P0": 1}
 
@@ -99,6 +105,56 @@ def test_shapes_and_names():
     assert listed.output_times[0] == listed.observations.edges[0]
     assert (listed.value_shape, listed.component_names[1]) == ((2, 4), "cov(x1, x2)")
     assert problem(quantity=lambda x: x[:, 0] > 0).component_names == ("phi1",)
+
+
+@pytest.mark.parametrize("form", [list, tuple, np.array])
+def test_formulas_in_any_sequence(form):
+    keys = SHARED | {"R1": form(["k", "2*k"]), "m0": 0, "parameters": {"k": 3}}
+    model = NonlinearModel(form(["x2", 4]), **keys)
+    assert_array_equal(model.R1, np.diag([3, 6]))
+    assert_array_equal(model.evaluate_drift(np.ones((1, 2)), 0), [[1, 4]])
+    names = problem(model, quantity=form(["variance", "x1*x2", "log-likelihood"])).component_names
+    assert names == ("var(x1)", "var(x2)", "x1*x2", "log-likelihood")
+
+
+def test_a_users_t_is_not_the_time():
+    rows = Observations([1, 2], np.ones((2, 2)), inputs={"t": [9, 9]})
+    found = Problem(NonlinearModel(["t", "sin(t)"], **SHARED), rows)
+    assert (found.known_at(1.5)["t"], found.timing.rate) == (9, 0)
+
+
+def test_what_a_matrix_may_not_be(refused):
+    refused(lambda: problem(linear(b="sin(t)")), "b is the formula", "cannot name 't'")
+    refused(lambda: problem(linear(R1="1 - e")), "R1", "positive or zero")
+    rows = Observations([1, 2], np.ones((2, 2)), "discrete", inputs={"s": [1, -2]})
+    refused(lambda: Problem(linear(R2="s"), rows), "with s = -2", "R2")
+    data = np.ma.masked_equal([1, -999], -999)
+    refused(lambda: InverseProblem(["u1", "u1"], data, 1, 0, 1), "data has masked")
+
+
+@pytest.mark.parametrize("kind", ["samples", "increments", "path", "discrete"])
+def test_every_row_as_a_target(kind):
+    days = ["2024-01-01", "2024-01-02", "2024-01-05"]
+    for start in (None, "2023-12-25"):
+        rows = Observations(days, np.ones((3, 2)), kind, start=start, time_unit="day")
+        assert Problem(linear(), rows, times="rows").time_labels == days
+
+
+def test_a_map_goes_from_row_to_row(refused):
+    def stepped(rows, kind="discrete", **target):
+        return Problem(linear(A=None, F=1), Observations(rows, np.ones((3, 2)), kind), **target)
+
+    assert not stepped([1, 2, 3], times=[2, 5]).warnings
+    assert "1 to 2 apart" in stepped([1, 2, 4], times=[6]).warnings[0]
+    refused(lambda: stepped([1, 2, 4], times=[4.5]), "between steps", "nearest is 4")
+    refused(lambda: stepped([1, 2, 3], "samples"), "discrete")
+    refused(lambda: stepped([1, 2, 3], times="row"), '"rows"')
+
+
+def test_many_data_need_no_matrix():
+    many = np.arange(1.0, 10_001)
+    found = InverseProblem(lambda u: u[:, :1] * many, many, many, [0, 0], 1)
+    assert found.model.R2.shape == (10_000,)
 
 
 def test_problem_refusals(refused):

@@ -1,0 +1,86 @@
+"""The scan of how a drift or a sensor varies with t."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from unbiased_dask._problem import NonlinearModel, Observations, Problem
+
+DAY = 2 * np.pi
+
+
+def timing(drift="-x1", end=24, m0=(0,), kind="samples", inputs=None, **keys):
+    keys = keys or {"C": [np.ones(len(m0))]}
+    model = NonlinearModel(drift, R1=1, R2=1, m0=m0, P0=1, **keys)
+    rows = Observations(np.linspace(0, end, 5)[1:], np.zeros(4), kind, inputs=inputs)
+    return Problem(model, rows).timing
+
+
+@pytest.mark.parametrize("width", [1e-2, 1e-6, 1e-9])
+def test_a_formulas_pulse_is_found_however_narrow(width):
+    found = timing(f"-x1 + sin(t) + (20.3 <= t < 20.3 + {width})/{width}")
+    assert_allclose(found.jumps, [20.3, 20.3 + width], rtol=1e-15)
+    assert not found.warnings and found.rate < 2
+
+
+def test_a_functions_pulse_is_found_or_doubted():
+    def pulse(width):
+        return timing(lambda x, t: -x + (20.3 <= t < 20.3 + width))
+
+    wide = pulse(0.004)
+    assert_allclose(wide.jumps, [20.3, 20.304], rtol=1e-15)
+    assert not wide.warnings
+    assert "inputs" in pulse(0.0012).warnings[0]
+
+
+def test_many_jumps():
+    found = timing("-x1 + (t % 0.1 < 0.03)")
+    assert (len(found.jumps), found.warnings) == (479, ())
+    assert timing("-x1 + (t % 0.004 < 0.002)").warnings
+
+
+def test_a_smooth_bump_sets_the_rate():
+    found = timing("-x1 + exp(-((t - 7.7)/0.01)^2)")
+    assert 100 < found.rate < 300 and not found.warnings and not len(found.jumps)
+    assert timing("-x1 + 1/(1 + ((t - 7.7)/1e-6)^2)").warnings
+
+
+@pytest.mark.parametrize("rest", ["0", "20*sin(2*pi*t/365)", "t", "100*(t > 500.5)"])
+def test_a_daily_cycle_shows_beside_something_larger(rest):
+    assert timing(f"-x1 + 0.5*cos(2*pi*t) + {rest}", end=3840).rate == pytest.approx(DAY, 0.1)
+
+
+@pytest.mark.parametrize(
+    "forcing",
+    ["t", "sin(t)", "exp(-t)", "abs(t - 9)", "max(0, sin(t))", "tanh(t - 9)", "floor(t)", "t % 5"],
+)
+def test_ordinary_forcing_is_quiet(forcing):
+    found = timing(f"-x1 + {forcing}")
+    assert not found.warnings and found.rate < 3
+
+
+def test_a_table_of_forcing_is_quiet():
+    table = np.random.default_rng(0).normal(size=25)
+    found = timing(lambda x, t: -x + np.interp(t, np.arange(25), table))
+    assert not found.warnings and not len(found.jumps) and found.rate < 4
+
+
+def test_a_transfer_between_many_states_does_not_cancel():
+    drift = [f"{(-1) ** i}*sin(9*t)" for i in range(32)]
+    assert timing(drift, m0=[0] * 32).rate == pytest.approx(9, 0.05)
+
+
+def test_inputs_are_held_as_they_are_in_the_data():
+    switched = timing("where(on, 0, sin(50*t))", inputs={"on": [1, 1, 0, 1]})
+    assert switched.rate == pytest.approx(50, 0.05) and not switched.warnings
+    found = timing(lambda x, t, due: x * 0 + (t > due), inputs={"due": [7, 13, 30, 30]})
+    assert_allclose(found.jumps, [7, 13])
+
+
+def test_only_a_continuous_sensor_is_scanned():
+    assert_allclose(timing(sensor="x1*(t > 3.3)").jumps, [3.3])
+    assert not len(timing(sensor="x1*(t > 3.3)", kind="discrete").jumps)
+
+
+def test_a_function_that_fails_at_some_time_is_refused(refused):
+    refused(lambda: timing(lambda x, t: x * (1 // (not 2 < t < 2.1))), "ZeroDivision", "t = 2.0")
