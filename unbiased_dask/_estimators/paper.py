@@ -92,12 +92,19 @@ class _Nested(Estimator):
             remainder += weighted * ((particle_level + 1) / (particle_level - 1))
         return value, -remainder
 
+    def cell_increments(self, level: int, particle_level: int, values: Array) -> Array | None:
+        """A coupled sum has added up its particle terms, so only the level's weight comes off."""
+        return values * self.joint.levels.probability(level - self.plan.base_level)
+
 
 class SingleTerm(_Nested):
     """The drawn particle term alone, over its probability."""
 
     def _weight(self, term: int, drawn: int) -> float:
         return 1 / self.joint.given(0).probability(term) if term == drawn else 0.0
+
+    def cell_increments(self, level: int, particle_level: int, values: Array) -> Array | None:
+        return values * self.joint.probability(level - self.plan.base_level, particle_level)
 
 
 class CoupledSum(_Nested):
