@@ -7,10 +7,10 @@ from scipy import stats
 
 import unbiased_dask as ud
 from unbiased_dask._aggregate import StoredRun
-from unbiased_dask._filters.system import build_system
 from unbiased_dask._report.findings import Findings
 from unbiased_dask._report.increments import Term, fit
 from unbiased_dask._report.panels import observed
+from unbiased_dask._report.path_plot import prior_and_result
 from unbiased_dask._store import Reader
 
 
@@ -19,8 +19,8 @@ def test_a_lone_sensor_is_drawn_in_the_units_of_its_state(make_problem, make_sto
     (panel,) = Findings.read(make_store(problem)).panels
     np.testing.assert_allclose(panel.observed.values, problem.observations.rates[:, 0] / 4)
     exact = ud.kalman_bucy(problem)
-    assert panel.exact.values[-1] == pytest.approx(exact.mean[0])
-    assert panel.exact.half_width[-1] == pytest.approx(2 * exact.covariance[0, 0] ** 0.5)
+    assert panel.path.values[-1] == pytest.approx(exact.mean[0])
+    assert panel.path.half_width[-1] == pytest.approx(2 * exact.covariance[0, 0] ** 0.5)
 
 
 def test_a_sensor_that_mixes_states_is_drawn_in_observation_space(make_problem, make_store):
@@ -30,24 +30,25 @@ def test_a_sensor_that_mixes_states_is_drawn_in_observation_space(make_problem, 
     *states, sensor = findings.panels
     assert [panel.observed for panel in states] == [None, None]
     exact = ud.kalman_bucy(problem)
-    assert sensor.exact.values[-1] == pytest.approx(row @ exact.mean)
-    assert sensor.exact.half_width[-1] == pytest.approx(2 * (row @ exact.covariance @ row) ** 0.5)
+    assert sensor.path.values[-1] == pytest.approx(row @ exact.mean)
+    assert sensor.path.half_width[-1] == pytest.approx(2 * (row @ exact.covariance @ row) ** 0.5)
     assert sensor.estimate.values[-1] == pytest.approx(row @ findings.result.estimate)
 
 
 @pytest.mark.parametrize("quantity", ["variance", "covariance"])
 def test_observations_are_not_drawn_on_a_spread(make_problem, make_store, quantity):
     findings = Findings.read(make_store(make_problem(2, C=[[1.0, 1.0]], quantity=quantity)))
-    *spreads, sensor = findings.panels
+    *spreads, first, _, sensor = findings.panels
+    assert (first.title, first.estimate) == ("x1", None)
     assert all(panel.observed is None for panel in spreads)
     assert sensor.estimate is None
-    np.testing.assert_allclose([panel.exact.values[-1] for panel in spreads], findings.exact)
+    np.testing.assert_allclose([panel.path.values[-1] for panel in spreads], findings.exact)
 
 
 def test_a_rough_path_is_averaged_by_time_and_a_gap_stays_empty():
     times = np.cumsum(np.random.default_rng(0).uniform(0.001, 0.02, 2000))
     path = np.where((times > 8) & (times < 12), np.nan, 3 * times)
-    series = observed(ud.Observations(times, path, "path"), 0, 1999)
+    series = observed(ud.Observations(times, path, "path"), 0)
     np.testing.assert_allclose(series.values, 3)
     assert 25 < len(series.times) < 40
     assert not ((series.times > 8) & (series.times < 12)).any()
@@ -67,7 +68,7 @@ def test_the_running_estimate_crosses_chunks_and_stops_at_a_gap(make_problem, ma
     store = make_store(problem, 5000, index=[*range(4500), 4600])
     chunks = [chunk.rows.value[:, -2:] for chunk in Reader.open(store).chunks()]
     assert len(chunks) > 1
-    values, running = np.vstack(chunks), Findings.read(store).running
+    values, running = np.vstack(chunks), Findings.read(store).trace.running
     assert running.counts[-1] == 4500
     for count, mean, half in zip(running.counts, running.mean, running.half_width, strict=True):
         np.testing.assert_allclose(mean, values[:count].mean(axis=0))
@@ -87,21 +88,20 @@ def test_tuned_second_moments_are_those_of_the_raw_increments(odd_page):
     run = StoredRun.open(odd_page[1])
     estimator, terms = run.estimator, Findings.read(odd_page[1]).increments.terms
     (rows,) = (chunk.rows for chunk in run.reader.chunks())
-    width = build_system(run.problem).width
     assert len(terms) > 3
     for term in terms:
         level, particle_level = term.cell
         k = level - run.plan.base_level
         values = rows.value[(rows.level == level) & (rows.particle_level == particle_level)]
-        offset, _ = estimator.combine(*term.cell, [np.zeros((1, 1, 1, width))])
+        offset, _ = estimator.combine(*term.cell, [np.zeros((1, 1, 1, run.system.width))])
         raw = (values - offset) * estimator.joint.probability(k, particle_level)
         assert term.second_moment == pytest.approx(np.square(raw).sum(axis=1).mean(), rel=1e-6)
 
 
 @pytest.mark.parametrize("method", ["single-term", "coupled-sum"])
-def test_the_papers_methods_lose_their_weights(make_problem, tmp_path, method):
+def test_the_papers_methods_lose_their_weights(make_problem, estimate, tmp_path, method):
     problem, store = make_problem(), tmp_path / "run.zarr"
-    ud.estimate(problem, method=method, store=store, samples=1000, seed=1, workers=1)
+    estimate(problem, method=method, store=store, samples=1000, seed=1)
     found = Findings.read(store).increments
     # The first term is a plain filter, whose second moment is nearly its squared mean.
     assert found.terms[0].second_moment == pytest.approx(
@@ -110,6 +110,55 @@ def test_the_papers_methods_lose_their_weights(make_problem, tmp_path, method):
     assert found.rates["second_moment", 0].slope < -0.5
     assert found.rates["cost", 0].slope == pytest.approx(1)
     assert (("second_moment", 1) in found.rates) == (method == "single-term")
+
+
+def test_a_nonlinear_run_has_its_path_its_band_and_the_readings(real):
+    findings = Findings.read(real("walk"))
+    variance, state, sensor = findings.panels
+    estimate = findings.result.estimate
+    np.testing.assert_array_equal(variance.estimate.values, estimate[:, 0])
+    np.testing.assert_array_equal(state.estimate.values, estimate[:, 1])
+    spread = np.sqrt(estimate[:, 0])
+    assert (np.abs(state.path.values - estimate[:, 1]) < 0.3 * spread).all()
+    np.testing.assert_allclose(state.path.half_width, 2 * spread, rtol=0.2)
+    np.testing.assert_array_equal(sensor.observed.values, findings.problem.observations.rates[:, 0])
+    np.testing.assert_allclose(sensor.path.values, np.exp(state.path.values / 2), rtol=0.03)
+
+
+def test_the_exact_path_of_a_map_follows_a_list_of_smoothed_quantities(make_store):
+    observations = ud.Observations(np.arange(6.0), [1, 3, 2, 5, 4, 4], "discrete")
+    model = ud.LinearModel(F=0.9, C=1, R1=1, R2=2, m0=[0], P0=3)
+    target = {"times": "rows", "quantity": ["log-likelihood", "mean"], "smooth": True}
+    findings = Findings.read(make_store(ud.Problem(model, observations, **target), scheme="split"))
+    paths = np.column_stack([panel.path.values for panel in findings.panels])
+    np.testing.assert_allclose(paths, findings.exact)
+
+
+def test_a_wild_reading_stands_out_among_the_innovations(real):
+    (axes,) = ud.plots(real("wild"))["innovations"].axes
+    times, z = axes.lines[0].get_data()
+    assert times[z.argmax()] == 7
+    assert 20 < z.max() < axes.get_ylim()[1]
+
+
+def test_a_fit_is_drawn_at_its_fitted_values(real):
+    (panel,) = Findings.read(real("exact fit")).panels
+    fitted = ud.kalman_bucy(ud.aggregate(real("exact fit")).problem).mean[-1, 0]
+    assert panel.path.values[-1] == pytest.approx(fitted, abs=1e-6)
+    assert abs(ud.kalman_bucy("nile-discrete").mean[-1, 0] - fitted) > 1e-3
+
+
+def test_an_inversion_is_drawn_in_the_users_units(real):
+    findings = Findings.read(real("inversion"))
+    bars = dict(prior_and_result(findings))
+    # The second unknown is log-normal, with the median 1 and a deviation of 0.5 in its logarithm.
+    np.testing.assert_allclose(bars["prior"].T, [[0.5, 1.5, 2.5], np.exp([-1, 0, 1])])
+    low, centre, high = bars["result"]
+    np.testing.assert_array_equal(centre, findings.result.estimate)
+    assert ((low < [2, 0.7]) & (high > [2, 0.7]) & (high - low < 0.4)).all()
+    (residuals,) = findings.innovations
+    assert 0.5 < residuals.observed.values.std() < 1.5
+    assert list(ud.plots(real("inversion")))[:3] == ["path", "data", "innovations"]
 
 
 def test_many_components_get_a_picture_of_their_own(make_problem, make_store):

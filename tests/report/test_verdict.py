@@ -1,14 +1,16 @@
 """The verdict follows from what the store holds."""
 
+import shutil
+
 import numpy as np
 import pytest
 
 import unbiased_dask as ud
 from unbiased_dask._report.findings import Findings
-from unbiased_dask._report.verdict import Grade, judge
+from unbiased_dask._report.verdict import Grade, judge_computation, judge_model
 
 
-def verdict_of(store):
+def verdict_of(store, judge=judge_computation):
     verdict = judge(Findings.read(store))
     return verdict.grade, " ".join([verdict.headline, *(check.text for check in verdict.checks)])
 
@@ -19,9 +21,9 @@ def verdict_of(store):
         ({}, Grade.PASS, "agrees with the exact filter"),
         ({"bias": 0.001}, Grade.PASS, "within the Monte Carlo error"),
         ({"bias": 0.01}, Grade.CAUTION, "above the Monte Carlo error"),
-        ({"shift": 0.1}, Grade.FAIL, "Do not trust"),
+        ({"shift": 0.1}, Grade.FAIL, "misses the exact value"),
         ({"shift": 0.1, "bias": 0.1}, Grade.CAUTION, "its bias accounts for that"),
-        ({"shift": 1.0, "bias": 0.1}, Grade.FAIL, "Do not trust"),
+        ({"shift": 1.0, "bias": 0.1}, Grade.FAIL, "misses the exact value"),
         ({"count": 10}, Grade.CAUTION, "only 10 samples"),
         ({"index": [*range(100), 150]}, Grade.CAUTION, "100 of 200 samples. It leaves out 1 "),
         ({"index": [0]}, Grade.CAUTION, "No estimate yet"),
@@ -40,7 +42,7 @@ def test_many_components_may_miss_by_chance_but_not_by_more(make_problem, make_s
     findings = Findings.read(make_store(problem))
     result = findings.result
     assert ((findings.exact < result.ci_low) | (findings.exact > result.ci_high)).any()
-    assert judge(findings).grade == Grade.PASS
+    assert judge_computation(findings).grade == Grade.PASS
     one_wrong = np.append(np.zeros(59), 0.07)
     assert verdict_of(make_store(problem, shift=one_wrong))[0] == Grade.FAIL
 
@@ -54,9 +56,51 @@ def test_damage_is_named(make_problem, make_store, pattern):
     assert "the store is damaged" in text
 
 
+def test_a_wild_reading_counts_against_the_model_and_not_the_computation(real):
+    grade, text = verdict_of(real("wild"), judge_model)
+    assert grade == Grade.FAIL
+    assert "row 8 " in text
+    assert "wildly" not in verdict_of(real("wild"))[1]
+    assert verdict_of(real("walk"), judge_model)[0] == Grade.PASS
+
+
+def test_a_store_without_a_survey_is_not_checked(make_problem, make_store):
+    grade, text = verdict_of(make_store(make_problem()), judge_model)
+    assert grade == Grade.NOTE
+    assert text.startswith("Not checked.")
+
+
+def test_a_marker_for_gaps_is_named_without_a_survey_too(make_problem, make_store):
+    values = 2 + np.random.default_rng(0).standard_normal(50)
+    values[20] = -99.99
+    store = make_store(make_problem(observations=ud.Observations(np.arange(1, 51), values)))
+    grade, text = verdict_of(store, judge_model)
+    assert (grade, verdict_of(store)[0]) == (Grade.CAUTION, Grade.PASS)
+    assert "-99.99" in text
+
+
+def test_a_damaged_survey_costs_the_check_and_not_the_estimate(real, tmp_path):
+    store = shutil.copytree(real("walk"), tmp_path / "run.zarr")
+    next(store.glob("records/survey.*")).write_bytes(b"broken")
+    np.testing.assert_array_equal(
+        Findings.read(store).result.estimate, ud.aggregate(real("walk")).estimate
+    )
+    assert verdict_of(store)[1].startswith("Use with care: the store is damaged")
+    assert verdict_of(store, judge_model)[1].startswith("Not checked.")
+
+
+@pytest.mark.parametrize(
+    ("name", "words"), [("exact fit", "nothing was sampled"), ("sampled fit", "statistical one")]
+)
+def test_a_sound_fit_passes(real, name, words):
+    grade, text = verdict_of(real(name))
+    assert grade == Grade.PASS
+    assert words in text
+
+
 def test_a_costly_exact_filter_is_skipped_and_said_to_be(make_problem, make_store):
     observations = ud.Observations(np.arange(1.0, 10**6), np.ones(10**6 - 1))
     findings = Findings.read(make_store(make_problem(observations=observations)))
     assert findings.exact is None
-    assert any("too costly" in check.text for check in judge(findings).checks)
+    assert any("too costly" in check.text for check in judge_computation(findings).checks)
     assert len(findings.panels[0].observed.times) <= 600

@@ -12,7 +12,6 @@ from unbiased_dask._types import Array
 _MOST_SECONDS = 5.0
 _STEP_SECONDS = 25e-6
 _MOST_NUMBERS = 2**25
-_PATH_POINTS = 401
 
 
 @dataclass(frozen=True)
@@ -21,7 +20,8 @@ class ExactPath:
 
     times: Array  # (n,)
     mean: Array  # (n, k)
-    covariance: Array  # (n, k, k)
+    spread: Array  # (n, k)
+    components: Array | None  # (n, components): what the run estimates, if that is known too
 
 
 def affordable_value(problem: Problem, most_seconds: float = _MOST_SECONDS) -> Array | None:
@@ -37,18 +37,27 @@ def affordable_value(problem: Problem, most_seconds: float = _MOST_SECONDS) -> A
 
 def affordable_path(problem: Problem, readouts: Array) -> ExactPath | None:
     """Of `readouts` (k, dim) times the state."""
-    times = np.linspace(problem.observations.edges[0], problem.output_times[-1], _PATH_POINTS)
-    system = System(problem.asking(("covariance",), times, problem.smooth))
-    if problem.model.is_map or not _affordable(system, _MOST_SECONDS):
+    times = System(problem).view("path").problem.output_times
+    known = () if why_no_exact(problem) else problem.quantities
+    system = System(problem.asking((*known, "mean"), times, problem.smooth))
+    if why_no_exact(system.problem) or not _affordable(system, _MOST_SECONDS):
         return None
-    means, covariances = exact_filter(system, checked=False).moments()
-    return ExactPath(times, means @ readouts.T, readouts @ covariances @ readouts.T)
+    exact = exact_filter(system, checked=False)
+    if not all(np.isfinite(P).all() and np.isfinite(m).all() for _, m, P in exact.blocks):
+        return None
+    mean, variance = np.zeros((2, len(times), len(readouts)))
+    for states, m, P in exact.blocks:
+        weights = readouts[:, states]
+        mean += m @ weights.T
+        variance += ((weights @ P) * weights).sum(axis=-1)
+    components = exact.output().reshape(len(times), -1) if known else None
+    return ExactPath(times, mean, np.sqrt(variance.clip(0)), components)
 
 
 def _affordable(system: System, most_seconds: float) -> bool:
     """Judged by counting, not by the clock, so that a store always gives the same page."""
+    sizes = np.array([len(states) for states, _ in system.groups])
     legs = np.searchsorted(system.edges, system.horizon) + len(system.times)
-    steps = sum(1 + (len(states) / 20) ** 3 for states, _ in system.groups) * legs
-    return (
-        steps * _STEP_SECONDS < most_seconds and len(system.times) * system.dim**2 < _MOST_NUMBERS
-    )
+    seconds = (1 + (sizes / 20) ** 3).sum() * legs * _STEP_SECONDS
+    numbers = len(system.times) * np.square(sizes).sum() + system.width
+    return bool(seconds < most_seconds and numbers < _MOST_NUMBERS)

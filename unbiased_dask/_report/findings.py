@@ -4,14 +4,22 @@ import os
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
-
-from unbiased_dask._aggregate import Reduction, Result, StoredRun, reduce_runs, summarise
-from unbiased_dask._problem import from_record
+from unbiased_dask._aggregate import FitResult, Reduction, Result, StoredRun, reduce_runs
+from unbiased_dask._aggregate.fit_result import fit_result
+from unbiased_dask._aggregate.summary import sampling_result
+from unbiased_dask._problem import Problem
 from unbiased_dask._report.exact import affordable_value
 from unbiased_dask._report.increments import Increments, increments
-from unbiased_dask._report.panels import Panel, panels, shown_components
-from unbiased_dask._report.trace import Running, Work, trace
+from unbiased_dask._report.panels import (
+    Panel,
+    Surveyed,
+    data_panel,
+    first_few,
+    innovation_panels,
+    path_panels,
+    residual_panels,
+)
+from unbiased_dask._report.trace import Trace, trace
 from unbiased_dask._store import Damaged, Reader
 from unbiased_dask._types import Array
 
@@ -20,51 +28,78 @@ from unbiased_dask._types import Array
 class Findings:
     run: StoredRun
     reduction: Reduction
-    result: Result
+    result: Result  # for a fit, its Monte Carlo side
 
     @classmethod
     def read(cls, store: str | os.PathLike[str]) -> "Findings":
+        reader, lost = Reader.open(store), []
         try:
-            run = StoredRun.open(store)
+            run = StoredRun.of(reader)
         except Damaged:
-            # Only a lost plan leaves something to show. Any other loss is raised again here.
-            reader = Reader.open(store)
-            run = StoredRun(reader, from_record(*reader.load_part("problem")), None)
-            lost = Reduction(damage=["The stored plan is damaged, so no sample is used"])
-            return cls(run, lost, summarise([run], lost, False))
+            # A lost plan or survey leaves something to show. A lost problem is raised again here.
+            run = StoredRun.of(reader, mending=True)
+            if run.plan is None:
+                empty = Reduction(damage=["The stored plan is damaged, so no sample is used"])
+                return cls(run, empty, sampling_result([run], empty, False))
+            lost = ["The stored path and model check are damaged"]
         reduction, complete = reduce_runs([run])
-        return cls(run, reduction, summarise([run], reduction, complete))
+        reduction.damage += lost
+        return cls(run, reduction, sampling_result([run], reduction, complete))
+
+    @cached_property
+    def fit(self) -> FitResult | None:
+        return fit_result(self.run, self.result) if self.run.settings.fit else None
+
+    @cached_property
+    def problem(self) -> Problem:
+        """What the pictures are of. For a fit, that is the state at the fitted values."""
+        if self.fit is None:
+            return self.run.problem
+        return self.fit.problem.asking(("mean",), None, self.fit.problem.smooth)
+
+    @property
+    def surveyed(self) -> Surveyed:
+        return {} if self.run.survey is None else self.run.survey.arrays
 
     @cached_property
     def exact(self) -> Array | None:
-        return affordable_value(self.run.problem)
+        return None if self.fit else affordable_value(self.problem)
 
     @cached_property
     def shown(self) -> list[int]:
-        return shown_components(self.run.problem)
+        return first_few(len(self.fit.parameters if self.fit else self.result.components))
 
     @cached_property
     def panels(self) -> list[Panel]:
-        return panels(self.run.problem, self.result, with_exact=self.exact is not None)
+        return path_panels(self.problem, None if self.fit else self.result, self.surveyed)
+
+    @cached_property
+    def data(self) -> Panel:
+        return data_panel(self.problem, self.surveyed)
+
+    @cached_property
+    def innovations(self) -> list[Panel]:
+        """None at all if the model was not checked."""
+        if self.run.system.inverse:
+            return residual_panels(self.problem, self.data)
+        return innovation_panels(self.problem, self.surveyed)
+
+    @cached_property
+    def trace(self) -> Trace:
+        """Its running estimate is of the shown components at the last time."""
+        if self.result.estimate is None:
+            return trace(self.run, 0, [])
+        earlier = self.result.estimate.size - len(self.result.components)
+        return trace(self.run, self.result.samples, [earlier + i for i in self.shown])
 
     @cached_property
     def increments(self) -> Increments | None:
-        return increments(self.run, self.reduction)
-
-    @cached_property
-    def _trace(self) -> tuple[Running | None, Work]:
-        """Of the shown components at the last time."""
-        earlier = int(np.prod(self.run.problem.value_shape)) - len(self.result.components)
-        prefix = 0 if self.result.estimate is None else self.result.samples
-        return trace(self.run, prefix, [earlier + i for i in self.shown])
+        return increments(self.run, self.reduction, self.trace.squares)
 
     @property
-    def running(self) -> Running | None:
-        return self._trace[0]
-
-    @property
-    def work(self) -> Work:
-        return self._trace[1]
+    def is_noiseless(self) -> bool:
+        """Whether the filters have no sampling error, so that their variances are rounding."""
+        return self.run.system.is_gaussian and self.run.settings.split
 
     def at_last_time(self, values: Array) -> Array:
         """(components,) from an array in the shape of the estimate."""

@@ -8,8 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from unbiased_dask._aggregate import Reduction, StoredRun
-from unbiased_dask._estimators.paper import CoupledSum, SingleTerm
-from unbiased_dask._estimators.tuned import Tuned
 from unbiased_dask._types import Array
 
 AXES = ("level", "particle level")
@@ -47,50 +45,28 @@ class Increments:
     rates: dict[tuple[str, int], Rate]  # by a field of Term and an axis; only those that fit
 
 
-def increments(run: StoredRun, reduction: Reduction) -> Increments | None:
-    """None if there are no samples, or if the method draws no cell."""
-    if reduction.diverged:
-        return None  # the samples that are left would show a calm that is not there
-    estimator = run.estimator
-    if not reduction.cells or not isinstance(estimator, Tuned | SingleTerm | CoupledSum):
+def increments(
+    run: StoredRun, reduction: Reduction, squares: dict[tuple[int, int], float]
+) -> Increments | None:
+    """None if there is no estimate, or if the method draws no cell."""
+    if not squares or run.plan is None:
         return None
-    terms = []
-    for key, cell in sorted(reduction.cells.items()):
-        spread = cell.spread
-        weight, offset = _weighting(estimator, *key, len(spread.mean))
-        moment = spread.squares_about(offset) / spread.count / weight / weight
-        terms.append(Term(key, spread.count, moment, cell.cost / spread.count))
+    terms = [
+        Term(key, count := cell.spread.count, squares[key] / count, cell.cost / count)
+        for key, cell in sorted(reduction.cells.items())
+        if key in squares
+    ]
     # The first level and the first size subtract nothing, so they lie off the line.
-    firsts = (estimator.plan.base_level + 1, 1)
+    firsts = (run.plan.base_level + 1, 1)
     rates = {
         (field, axis): rate
         for field in ("second_moment", "cost")
         for axis in (0, 1)
         if (rate := fit(terms, field, axis, firsts[axis])) is not None
     }
-    if isinstance(estimator, CoupledSum):
-        rates.pop(("second_moment", 1), None)
+    if run.settings.method == "coupled-sum":
+        rates.pop(("second_moment", 1), None)  # its particle terms are stored as one sum
     return Increments(terms, rates)
-
-
-def _weighting(
-    estimator: Tuned | SingleTerm | CoupledSum, level: int, particle_level: int, width: int
-) -> tuple[float, Array | float]:
-    """A sample in this cell is weight x increment + offset."""
-    k = level - estimator.plan.base_level
-    if isinstance(estimator, SingleTerm):
-        return 1 / estimator.joint.probability(k, particle_level), 0.0
-    if isinstance(estimator, CoupledSum):
-        # Its particle terms are stored as one sum, so only the level's weight comes off.
-        return 1 / estimator.joint.levels.probability(k), 0.0
-
-    def value(increment: float) -> Array:
-        output = np.full((1, 1, 1, width), increment)
-        return estimator.combine(level, particle_level, [output])[0][0]
-
-    offset = value(0.0)
-    probe = float(np.abs(offset).max()) or 1.0  # a smaller one could round away
-    return float(value(probe)[0] - offset[0]) / probe, offset
 
 
 def lines(terms: Sequence[Term], axis: int) -> dict[int, list[Term]]:

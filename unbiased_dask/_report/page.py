@@ -21,23 +21,34 @@ class _Section(NamedTuple):
     describe: Callable[[Findings, str], list[str]]
 
 
-_SECTIONS = {
-    "path": _Section("The filtered path", path_plot.path, sections.path),
-    "components": _Section("Every component", sample_plots.components, sections.components),
-    "running": _Section("The running estimate", sample_plots.running, sections.running),
-    "levels": _Section("Second moments and cost by level", sample_plots.levels, sections.levels),
-    "largest": _Section("The largest samples", sample_plots.largest, sections.largest),
-    "throughput": _Section("Throughput", sample_plots.throughput, sections.throughput),
-}
+def _sections(findings: Findings) -> dict[str, _Section]:
+    if findings.run.system.inverse:
+        first = {
+            "path": _Section("The prior and the result", path_plot.unknowns, sections.unknowns),
+            "data": _Section("The fit to the data", path_plot.data, sections.data),
+        }
+    else:
+        kind = "smoothed" if findings.problem.smooth else "filtered"
+        heading = f"The {kind} path" + " of the fit" * bool(findings.fit)
+        first = {"path": _Section(heading, path_plot.path, sections.path)}
+    return first | {
+        "innovations": _Section("The model check", path_plot.innovations, sections.innovations),
+        "components": _Section("Every component", sample_plots.components, sections.components),
+        "running": _Section("The running estimate", sample_plots.running, sections.running),
+        "levels": _Section("Steps and ensemble sizes", sample_plots.levels, sections.levels),
+        "largest": _Section("The largest samples", sample_plots.largest, sections.largest),
+        "throughput": _Section("Throughput", sample_plots.throughput, sections.throughput),
+    }
 
 
 def plots(store: str | os.PathLike[str]) -> dict[str, Figure]:
-    """The report's figures: "path", "components", "running", "levels", "largest", "throughput".
+    """The report's figures, by key. One is left out when the run has nothing to show in it.
 
-    A figure is left out when the run has nothing to show in it. "path" is always there.
+    "path" is always there: for an inversion it has the prior and the result. The others are "data"
+    (of an inversion), "innovations", "components", "running", "levels", "largest" and "throughput".
     """
     findings = Findings.read(store)
-    figures = {key: section.draw(findings, WIDE) for key, section in _SECTIONS.items()}
+    figures = {key: section.draw(findings, WIDE) for key, section in _sections(findings).items()}
     return {key: figure for key, figure in figures.items() if figure is not None}
 
 
@@ -56,7 +67,7 @@ def report(store: str | os.PathLike[str], output: str | os.PathLike[str]) -> Non
 def _page(findings: Findings) -> str:
     title = findings.run.problem.name or Path(store_name(findings.run)).name
     body = [markup.element("h1", title), *opening(findings)]
-    for heading, draw, describe in _SECTIONS.values():
+    for heading, draw, describe in _sections(findings).values():
         wide, narrow = draw(findings, WIDE), draw(findings, NARROW)
         picture = "" if wide is None or narrow is None else markup.picture(wide, narrow, heading)
         if parts := describe(findings, picture):

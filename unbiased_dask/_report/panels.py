@@ -1,4 +1,4 @@
-"""What the picture of the path holds: which states and sensors, and their series in time."""
+"""What the pictures over time or over the data hold: which states and sensors, and their series."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,13 +14,22 @@ _MOST_COMPONENTS = 4
 _MOST_SENSORS = 2
 _MOST_TIMES = 1000
 # The slope of a rough path is nearly all noise until it is averaged over long stretches.
-_MOST_POINTS = {"samples": 600, "increments": 40, "path": 40}
+_MOST_POINTS = {"discrete": 2000, "samples": 600, "increments": 40, "path": 40}
+
+Surveyed = dict[str, Array]
+"""`Survey.arrays`, or nothing for a store that has no survey."""
 
 
 class Series(NamedTuple):
     times: Array
     values: Array
     half_width: Array | None = None
+
+    @property
+    def has_band(self) -> bool:
+        """A model with no noise in its state leaves a spread of rounding alone."""
+        half = self.half_width
+        return half is not None and bool((half > 1e-9 * np.abs(self.values)).any())
 
 
 @dataclass
@@ -29,91 +38,152 @@ class Panel:
     is_sensor: bool = False
     observed: Series | None = None
     estimate: Series | None = None  # with its 95% Monte Carlo interval
-    exact: Series | None = None  # with two standard deviations of the filter
+    path: Series | None = None  # with two standard deviations of the filter
+    is_exact: bool = False  # or else the path is that of one plain filter
 
 
-def shown_components(problem: Problem) -> list[int]:
-    """All of a few components, or the first three of many."""
-    count = problem.value_shape[-1]
+def first_few(count: int) -> list[int]:
+    """All of a few, or the first three of many."""
     return list(range(count if count <= _MOST_COMPONENTS else _MOST_COMPONENTS - 1))
 
 
 def component_title(problem: Problem, name: str) -> str:
-    return f"variance of {name}" if problem.quantity == "variance" else name
+    return f"variance of {name}" if problem.quantities == ("variance",) else name
 
 
-def _rows_in_view(problem: Problem) -> int:
-    edges = problem.observations.edges
-    return min(int(np.searchsorted(edges, problem.output_times[-1])), len(edges) - 1)
+def mean_components(problem: Problem) -> range:
+    """Where the state's mean is among the components, if it is."""
+    if "mean" not in problem.quantities:
+        return range(0)
+    before = problem.quantities[: problem.quantities.index("mean")]
+    first = len(problem.asking(before, None, False).component_names)
+    return range(first, first + problem.model.dim)
 
 
-def is_binned(problem: Problem) -> bool:
-    return _rows_in_view(problem) > _MOST_POINTS[problem.observations.kind]
+def is_binned(observations: Observations) -> bool:
+    return len(observations.rates) > _MOST_POINTS[observations.kind]
 
 
-def observed(observations: Observations, sensor: int, rows: int) -> Series:
-    """dY/dt over the first rows, which is C x plus noise. A bin with no reading gives no point."""
-    edges, rates = observations.edges[: rows + 1], observations.rates[:rows, sensor]
+def observed(observations: Observations, sensor: int) -> Series:
+    """The readings or dY/dt: the sensor plus noise. A bin with no reading gives no point."""
+    edges, rates = observations.edges, observations.rates[:, sensor]
     seen, bins = ~np.isnan(rates), _MOST_POINTS[observations.kind]
-    lengths = np.diff(edges)[seen]
-    middles = edges[1:][seen] - lengths / 2
-    if rows <= bins:
-        return Series(edges[1:][seen] if observations.kind == "samples" else middles, rates[seen])
-    where = ((middles - edges[0]) * (bins / (edges[-1] - edges[0]))).astype(np.int64)
+    lengths = np.ones(seen.sum()) if observations.kind == "discrete" else np.diff(edges)[seen]
+    is_slope = observations.kind in ("increments", "path")
+    times = edges[1:][seen] - is_slope * lengths / 2
+    if not is_binned(observations):
+        return Series(times, rates[seen])
+    where = np.interp(times, edges[[0, -1]], [0, bins - 1e-6]).astype(np.int64)
     covered = np.bincount(where, lengths)
     filled = covered > 0
     times, values = (
         np.bincount(where, lengths * column)[filled] / covered[filled]
-        for column in (middles, rates[seen])
+        for column in (times, rates[seen])
     )
     return Series(times, values)
 
 
-def panels(problem: Problem, result: Result, with_exact: bool) -> list[Panel]:
-    """Sensors are drawn on their states if none mixes states, and else in panels of their own."""
-    C, observations, rows = problem.model.C, problem.observations, _rows_in_view(problem)
-    shown, is_mean = shown_components(problem), problem.quantity == "mean"
-    found = [Panel(component_title(problem, result.components[i])) for i in shown]
-    spare = list(range(len(C)))
-    if is_mean and (np.count_nonzero(C, axis=1) <= 1).all():
-        for state, panel in zip(shown, found, strict=True):
-            for sensor in np.flatnonzero(C[:, state])[:1]:
-                times, values, _ = observed(observations, sensor, rows)
-                panel.observed = Series(times, values / C[sensor, state])
-                spare.remove(sensor)
-    sensors = [] if all(panel.observed for panel in found) else spare[:_MOST_SENSORS]
-    found += [
-        Panel(f"sensor {observations.sensor_names[j]}", True, observed(observations, j, rows))
-        for j in sensors
-    ]
-    if result.estimate is not None and result.ci_high is not None:
+def path_panels(problem: Problem, result: Result | None, surveyed: Surveyed) -> list[Panel]:
+    """The first components, then the first states if those are not among them, then sensors."""
+    model, means = problem.model, mean_components(problem)
+    shown = first_few(len(problem.component_names))
+    others = {
+        i: Panel(component_title(problem, problem.component_names[i]))
+        for i in shown
+        if i not in means
+    }
+    wanted = [means.index(i) for i in shown if i in means] or first_few(model.dim)[:2]
+    states = {i: Panel(model.state_names[i]) for i in wanted}
+    sensors = _place_readings(problem, states)
+    _add_paths(problem, surveyed, states, sensors, others)
+    components = others | {means[i]: panel for i, panel in states.items() if means}
+    if result is not None and result.estimate is not None and result.ci_high is not None:
         count = len(problem.output_times)
         kept = np.unique(np.linspace(0, count - 1, _MOST_TIMES).round().astype(int))
         times, estimate = problem.output_times[kept], result.estimate.reshape(count, -1)[kept]
         half = result.ci_high.reshape(count, -1)[kept] - estimate
-        for i, panel in zip(shown, found, strict=False):
+        for i, panel in components.items():
             panel.estimate = Series(times, estimate[:, i], half[:, i])
-        if is_mean:
-            # An interval for C x would need the covariance of the errors, which is not kept.
-            for j, panel in zip(sensors, found[len(shown) :], strict=True):
-                panel.estimate = Series(times, estimate @ C[j])
-    if with_exact:
-        _add_exact(problem, found, shown, sensors)
-    return found
+        # An interval for C x would need the covariance of the errors, which is not kept.
+        for j, panel in sensors.items() if means and model.C is not None else ():
+            panel.estimate = Series(times, estimate[:, means] @ model.C[j])
+    ordered = [components[i] for i in sorted(components)]
+    return [*ordered, *([] if means else states.values()), *sensors.values()]
 
 
-def _add_exact(problem: Problem, found: list[Panel], shown: list[int], sensors: list[int]) -> None:
-    dim = problem.model.dim
-    pairs = [divmod(i, dim) if problem.quantity == "covariance" else (i, i) for i in shown]
-    states = sorted({state for pair in pairs for state in pair})
-    path = affordable_path(problem, np.vstack([np.eye(dim)[states], problem.model.C[sensors]]))
-    if path is None:
-        return
-    places = [(states.index(i), states.index(j)) for i, j in pairs]
-    places += [(k, k) for k in range(len(states), len(states) + len(sensors))]
-    for panel, (i, j) in zip(found, places, strict=True):
-        covariance = path.covariance[:, i, j]
-        if panel.is_sensor or problem.quantity == "mean":
-            panel.exact = Series(path.times, path.mean[:, i], 2 * np.sqrt(covariance.clip(0)))
-        else:
-            panel.exact = Series(path.times, covariance)
+def _place_readings(problem: Problem, states: dict[int, Panel]) -> dict[int, Panel]:
+    """Sensors are drawn on their states if none mixes states. Returns the panels of the rest."""
+    C, observations = problem.model.C, problem.observations
+    spare = list(range(len(observations.sensor_names)))
+    # An entry of C that follows an input is NaN.
+    if C is not None and np.isfinite(C).all() and (np.count_nonzero(C, axis=1) <= 1).all():
+        for state, panel in states.items():
+            for sensor in np.flatnonzero(C[:, state])[:1]:
+                times, values, _ = observed(observations, sensor)
+                panel.observed = Series(times, values / C[sensor, state])
+                spare.remove(sensor)
+    if all(panel.observed for panel in states.values()):
+        return {}
+    return {
+        j: Panel(f"sensor {observations.sensor_names[j]}", True, observed(observations, j))
+        for j in spare[:_MOST_SENSORS]
+    }
+
+
+def _add_paths(
+    problem: Problem, surveyed: Surveyed, states: dict[int, Panel], sensors: dict[int, Panel],
+    others: dict[int, Panel],
+) -> None:  # fmt: skip
+    """The exact filter's if it can be had, and else the survey's."""
+    C, dim = problem.model.C, problem.model.dim
+    if C is not None and (
+        exact := affordable_path(problem, np.vstack([np.eye(dim)[[*states]], C[[*sensors]]]))
+    ):
+        for k, panel in enumerate([*states.values(), *sensors.values()]):
+            panel.path = Series(exact.times, exact.mean[:, k], 2 * exact.spread[:, k])
+            panel.is_exact = True
+        if exact.components is not None:
+            for i, panel in others.items():
+                panel.path, panel.is_exact = Series(exact.times, exact.components[:, i]), True
+    elif "path_mean" in surveyed:
+        times, mean, spread = (surveyed[f"path_{key}"] for key in ("times", "mean", "spread"))
+        for i, panel in states.items():
+            panel.path = Series(times, mean[:, i], 2 * spread[:, i])
+        for j, panel in sensors.items():
+            if C is None:
+                panel.path = Series(times, mean[:, dim + j], 2 * spread[:, dim + j])
+            else:
+                panel.path = Series(times, mean @ C[j])
+
+
+def data_panel(problem: Problem, surveyed: Surveyed) -> Panel:
+    """An inversion's data by their number, and what `forward` gives over the result."""
+    data, dim = problem.observations.rates[0], problem.model.dim
+    numbers = np.arange(1.0, len(data) + 1)
+    panel = Panel("", True, Series(numbers, data))
+    if "path_mean" in surveyed:
+        mean, spread = (surveyed[key][0, dim:] for key in ("path_mean", "path_spread"))
+        panel.path = Series(numbers, mean, 2 * spread)
+    return panel
+
+
+def innovation_panels(problem: Problem, surveyed: Surveyed) -> list[Panel]:
+    """One for each of a few sensors, or one for them all."""
+    if not np.isfinite(z := surveyed.get("innovations", np.empty(0))).any():
+        return []
+    times = problem.observations.edges[1:][surveyed["innovation_rows"].astype(int)]
+    names, count = problem.observations.sensor_names, z.shape[1]
+    if count <= _MOST_COMPONENTS:
+        return [Panel(names[j], True, Series(times, z[:, j])) for j in range(count)]
+    title = f"all {count} sensors" if count == len(names) else f"the first {count} sensors"
+    return [Panel(title, True, Series(times.repeat(count), z.ravel()))]
+
+
+def residual_panels(problem: Problem, data: Panel) -> list[Panel]:
+    """An inversion's innovations: each datum's miss, over the error and the spread together."""
+    if data.observed is None or data.path is None or data.path.half_width is None:
+        return []
+    R2 = problem.model.R2
+    deviations = np.hypot(data.path.half_width / 2, np.sqrt(np.diag(R2) if R2.ndim == 2 else R2))
+    misses = data.observed.values - data.path.values
+    return [Panel("", True, Series(data.observed.times, misses / deviations))]

@@ -49,21 +49,13 @@ def resume_command(run: StoredRun) -> str:
 def _goals(run: StoredRun) -> tuple[dict[str, Any], dict[str, Any]]:
     """When to stop the repeat, and then a resume of it, if one is needed.
 
-    The pilot depends on the first tolerance and on whether that was relative, so a count of samples
-    cannot replace either.
+    The pilot may size its filters by the first tolerance, so a count of samples cannot replace it.
     """
-    stored = run.reader.run
-    now = {name: stored[name] for name in ("tol", "rel_tol") if stored.get(name)}
+    stored, names = run.reader.run, ("tol", "rel_tol")
+    now = {name: size for name in names if (size := stored.get(name))}
+    first = {name: size for name in names if (size := stored.get(f"pilot_{name}", now.get(name)))}
     reached = {"samples": run.requested} if run.requested else now
-    if run.settings.fit:
-        return reached, {}
-    if stored["pilot_tol"] is not None:
-        first = {"tol": stored["pilot_tol"]}
-    elif run.settings.relative:
-        # The first value is not kept. After a resume, a loose one stands in for it.
-        kept = "rel_tol" in now and len(stored["history"]) < 2
-        first = now if kept else {"rel_tol": max(1.0, now.get("rel_tol", 0))}
-    else:
+    if not first:
         return reached, {}
     return first, {} if first == now else reached
 
@@ -85,7 +77,7 @@ def repeat_commands(run: StoredRun) -> list[str]:
             key: tuple(side if math.isfinite(side) else None for side in sides)
             for key, sides in run.problem.free.items()
         }
-        return [*lines, _call("fit", f"{repr(name) if name else 'problem'}, {free}", options)]
+        lines.append(_call("fit", f"{repr(name) if name else 'problem'}, {free}", options))
     lines = lines or [_call("estimate", "problem", options)]
     return [*lines, _resume(run, _NEW_STORE, then)] if then else lines
 

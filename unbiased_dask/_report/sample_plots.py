@@ -21,7 +21,9 @@ _LINE_COLOURS = ("#1f6fb2", "#d1540a", "#2a9165", "#9459b8")
 def components(findings: Findings, width: float) -> Figure | None:
     """Every component at the last time, when the path shows only a few."""
     result, count = findings.result, len(findings.result.components)
-    if result.estimate is None or result.std_error is None or count == len(findings.shown):
+    if findings.fit or count == len(findings.shown):
+        return None
+    if result.estimate is None or result.std_error is None:
         return None
     figure, (top, bottom) = canvas.new_figure(width, 4.2, 2, sharex=True)
     estimate, errors = map(findings.at_last_time, (result.estimate, result.std_error))
@@ -32,7 +34,7 @@ def components(findings: Findings, width: float) -> Figure | None:
     if findings.exact is None:
         bottom.plot(x, errors, "o")[0].set(**dots)
         bottom.set_ylim(bottom=0)
-        canvas.set_title(bottom, "standard error", width)
+        canvas.set_title(bottom, "Monte Carlo error", width)
     else:
         gaps = estimate - findings.at_last_time(findings.exact)
         bottom.plot(x, gaps / np.where(errors > 0, errors, np.nan), "o")[0].set(**dots)
@@ -48,7 +50,7 @@ def components(findings: Findings, width: float) -> Figure | None:
 
 
 def running(findings: Findings, width: float) -> Figure | None:
-    trace, shown = findings.running, findings.shown
+    trace, shown = findings.trace.running, findings.shown
     if trace is None:
         return None
     height = 3.0 if len(shown) == 1 else 0.9 + 1.4 * len(shown)
@@ -62,22 +64,22 @@ def running(findings: Findings, width: float) -> Figure | None:
         )  # fmt: skip
         axes.fill_between(
             trace.counts, mean - half, mean + half, color=ESTIMATE, alpha=0.18, linewidth=0,
-            label="95% interval",
+            label="95% Monte Carlo interval",
         )  # fmt: skip
         if findings.exact is not None:
             exact = findings.at_last_time(findings.exact)[component]
             axes.axhline(exact, color=EXACT, linestyle="--", linewidth=1.2, label="exact")
         name = findings.result.components[component]
-        canvas.set_title(axes, component_title(findings.run.problem, name), width)
+        canvas.set_title(axes, component_title(findings.problem, name), width)
     canvas.count_axis(panels[-1], trace.counts[0], trace.counts[-1])
     panels[-1].set_xlabel("samples")
-    canvas.add_legend(figure, panels, narrow_columns=3)
+    canvas.add_legend(figure, panels, narrow_columns=2)
     return figure
 
 
 def levels(findings: Findings, width: float) -> Figure | None:
     found = findings.increments
-    if found is None:
+    if found is None or sum(term.count >= FEWEST_TO_FIT for term in found.terms) < 2:
         return None
     figure, panels = canvas.new_figure(width, 5.2, 2, 2, sharex="col", sharey="row")
     for axis, (top, bottom) in enumerate([panels[::2], panels[1::2]]):
@@ -90,7 +92,7 @@ def levels(findings: Findings, width: float) -> Figure | None:
             borderaxespad=0.1,
         )  # fmt: skip
     panels[0].set_ylabel("second moment")
-    panels[2].set_ylabel("particle-steps a sample")
+    panels[2].set_ylabel(f"{findings.run.unit} a sample")
     return figure
 
 
@@ -113,7 +115,7 @@ def _by_level(axes: Axes, found: Increments, field: str, axis: int) -> None:
 
 
 def largest(findings: Findings, width: float) -> Figure | None:
-    if not findings.result.rmse:
+    if not findings.result.rmse or findings.is_noiseless:
         return None
     shares = np.array([share for *_, share in findings.reduction.largest()])
     ranks = np.arange(1, len(shares) + 1)
@@ -129,14 +131,14 @@ def largest(findings: Findings, width: float) -> Figure | None:
 
 
 def throughput(findings: Findings, width: float) -> Figure | None:
-    work = findings.work
+    work = findings.trace.work
     if not work.seconds.any():
         return None
     figure, (axes,) = canvas.new_figure(width, 2.4)
     speeds = work.cost / np.where(work.seconds > 0, work.seconds, np.nan)
     axes.stairs(speeds, work.edges, color=EXACT, alpha=0.15, fill=True)
     axes.stairs(speeds, work.edges, color=EXACT, baseline=None, linewidth=1.3)
-    axes.set(xlabel="sample", ylabel="particle-steps a second", xlim=(0, work.edges[-1]))
+    axes.set(xlabel="sample", ylabel=f"{findings.run.unit} a second", xlim=(0, work.edges[-1]))
     canvas.whole_ticks(axes)
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(EngFormatter(sep=""))

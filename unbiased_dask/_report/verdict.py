@@ -1,4 +1,4 @@
-"""Whether to trust a result: a few checks, of which the worst decides."""
+"""Two verdicts, on the computation and on the model. In each, the worst check decides."""
 
 from dataclasses import dataclass
 from enum import IntEnum
@@ -6,15 +6,16 @@ from enum import IntEnum
 import numpy as np
 from scipy.special import stdtrit
 
-from unbiased_dask._aggregate import Result
+from unbiased_dask._aggregate import FitResult, Result
 from unbiased_dask._aggregate.diagnostics import bias_dominates
-from unbiased_dask._report.exact import why_no_exact
+from unbiased_dask._filters.reference import why_no_exact
 from unbiased_dask._report.findings import Findings
 from unbiased_dask._types import Array
 
 FALSE_ALARM = 0.001
 _ROUNDING = 1e-9
 _MANY, _LOW_COVERAGE = 20, 0.9
+_SMALL_SHARE = 0.3  # of the statistical error: adding this much widens an interval by under 5%
 _BIAS_MARGIN = 2  # the bias is itself a rough estimate
 
 
@@ -46,19 +47,54 @@ def allowed_errors(result: Result, outputs: int) -> float:
     return float(-stdtrit(result.samples - 1, FALSE_ALARM / 2 / outputs))
 
 
-def judge(findings: Findings) -> Verdict:
-    result = findings.result
-    checks = [Check(Grade.CAUTION, warning) for warning in result.warnings]
+def judge_model(findings: Findings) -> Verdict:
+    """Whether the model suits the data, however accurate the computation."""
+    survey = findings.run.survey
+    failed = [] if survey is None else survey.findings
+    checks = [Check(Grade.FAIL, _sentence(text.removeprefix("Model check: "))) for text in failed]
+    checks += [
+        Check(Grade.CAUTION, text) for text in findings.run.model_warnings if text not in failed
+    ]
+    if failed:
+        return Verdict(Grade.FAIL, "No: the data do not behave as the model expects.", checks)
+    if not findings.innovations:
+        reason = "The filter that checks the model blew up, or had no reading."
+        if survey is None:
+            reason = "The store holds no check. One is made just after the pilot of every new run."
+        grade = Grade.CAUTION if checks else Grade.NOTE
+        return Verdict(grade, "Not checked.", [*checks, Check(Grade.NOTE, reason)])
+    passed = "No reading is wildly off, and the innovations have the right size and no pattern."
+    if findings.run.system.inverse:
+        passed = "The result misses the data by no more than their errors allow."
+    if checks:
+        headline = "Look again at the data and the model."
+        return Verdict(Grade.CAUTION, headline, [*checks, Check(Grade.PASS, passed)])
+    return Verdict(Grade.PASS, "Yes, as far as the check can tell.", [Check(Grade.PASS, passed)])
+
+
+def _sentence(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def judge_computation(findings: Findings) -> Verdict:
+    """Whether the numbers are those of this model and these data, to within their error bars."""
+    result, fit, of_model = findings.result, findings.fit, findings.run.model_warnings
+    warnings = [text for text in (fit or result).warnings if text not in of_model]
+    checks = [Check(Grade.CAUTION, warning) for warning in warnings]
     if result.diverged:
-        checks[-1] = Check(Grade.FAIL, result.warnings[-1])
+        checks[-1] = Check(Grade.FAIL, warnings[-1])
+    elif findings.run.plan and not findings.run.estimator:
+        checks.append(Check(Grade.PASS, "The likelihood is exact, so nothing was sampled."))
     else:
         checks.append(_completeness(findings))
+    if fit and fit.converged:
+        checks += _of_converged(fit)
     if result.estimate is not None:
-        checks.append(_against_exact(findings))
+        checks += [] if fit else [_against_exact(findings)]
         # A large bias has its own warning, which also names the cure.
         if not bias_dominates(result.bias, result.rmse):
             checks.append(_bias(result))
-        if not result.warnings:
+        if not warnings:
             checks.append(Check(Grade.PASS, "No sample diverged, and none dominates the variance."))
     checks.sort(key=lambda check: -check.grade)
     grade = checks[0].grade
@@ -66,21 +102,33 @@ def judge(findings: Findings) -> Verdict:
 
 
 def _headline(findings: Findings, grade: Grade) -> str:
-    result = findings.result
+    result, fit = findings.result, findings.fit
+    answer = fit.log_likelihood if fit else result.estimate
     if result.diverged:
         return "No estimate: the run diverged."
     if grade == Grade.FAIL:
-        return "Do not trust this estimate: it misses the exact value."
+        return "No: the estimate misses the exact value."
     if findings.reduction.damage:
-        answer = "No estimate" if result.estimate is None else "Use with care"
-        return f"{answer}: the store is damaged."
-    if result.estimate is None:
+        return f"{'No estimate' if answer is None else 'Use with care'}: the store is damaged."
+    if answer is None:
         return "No estimate yet."
     if not result.complete:
         return "Provisional: the run is unfinished."
+    if fit and not fit.converged:
+        return "Use with care: the fit did not converge."
     if grade == Grade.CAUTION:
         return "Use with care: the error bars may not cover the error."
-    return "This estimate can be trusted."
+    return "Yes."
+
+
+def _of_converged(fit: FitResult) -> list[Check]:
+    checks = [Check(Grade.PASS, "The search reached a maximum of the likelihood.")]
+    errors = zip(fit.monte_carlo_error.values(), fit.std_error.values(), strict=True)
+    shares = [sampling / error for sampling, error in errors if sampling and error]
+    if share := max(shares, default=0.0):
+        text = f"Each Monte Carlo error is at most {share:.2g} times the statistical one."
+        checks.append(Check(Grade.PASS if share < _SMALL_SHARE else Grade.CAUTION, text))
+    return checks
 
 
 def _completeness(findings: Findings) -> Check:

@@ -8,7 +8,8 @@ def limit_notes(problem: Problem) -> list[str]:
     model, notes = problem.model, []
     if isinstance(problem, InverseProblem):
         notes.append(
-            "This is the limit of ensemble Kalman inversion: the posterior only for a linear forward."
+            "This is the limit of ensemble Kalman inversion: the posterior only for a linear "
+            "forward."
         )
     elif isinstance(model, NonlinearModel):
         notes.append(
