@@ -35,6 +35,8 @@ def innovations(findings: Findings, width: float) -> Figure | None:
         assert panel.observed is not None
         _points(axes, findings.problem, panel.observed, None)
         axes.axhspan(-2, 2, color=EXACT, alpha=0.12, linewidth=0, label="where 95% should lie")
+        for edge in (-2, 2):  # which a crowd of points cannot hide
+            axes.axhline(edge, color=EXACT, linewidth=0.7)
         largest = np.abs(np.nan_to_num(panel.observed.values, posinf=0, neginf=0)).max()
         if largest > 12:
             axes.set_yscale("symlog", linthresh=2)
