@@ -10,14 +10,14 @@ from scripts.studies.problems import expected
 from scripts.studies.usual import wells_filters
 
 FILE = Path(__file__).parents[2] / "docs" / "images" / "limit.png"
-MEMBERS = (5, 10, 20, 50, 100, 300, 1000)
-COLOURS = {1: "#e9a23b", 2: "#d9622b", 4: "#a8322d", 8: "#5e1a2e"}  # by steps a reading
+MEMBERS = (10, 20, 50, 100, 300, 1000)
+COLOURS = {1: "#e9a23b", 2: "#d9622b", 4: "#7a1f2b"}  # by steps a reading
 OURS = "#1667b8"
 ROW = 5  # where the state crosses to the other well
 
 
 def picture(desk: Desk) -> None:
-    limit, ours = expected("wells")["mean"][ROW][0], desk.estimate("wells", tol=0.003, seed=1)
+    limit, ours = expected("wells")["mean"][ROW][0], desk.estimate("wells", tol=0.001, seed=1)
     figure = Figure(figsize=(8, 4.2), layout="constrained")
     plain, own = figure.subplots(1, 2, sharey=True, width_ratios=[4, 1.2])
     for steps, colour in COLOURS.items():
@@ -32,7 +32,11 @@ def picture(desk: Desk) -> None:
         color=OURS,
     )  # fmt: skip
     plain.annotate(
-        f"the true limit, {limit:.4f}", (MEMBERS[0], limit), (0, 5), textcoords="offset points"
+        f"the true limit, {limit:.4f}",
+        (MEMBERS[-1], limit),
+        (0, -15),
+        textcoords="offset points",
+        ha="right",
     )
     for axes in (plain, own):
         axes.axhline(limit, color="black", linewidth=1, linestyle="--")
