@@ -95,7 +95,7 @@ def against_limits(effort: float) -> None:
         *(kernel_timer(baseline_problem(d), n, Scheme("euler", False)) for d, n in TARGETS),
         rounds=ceil(5 * effort),
     )
-    assembly = fill_normals.inspect_asm(fill_normals.signatures[0])
+    assembly = _noise.inspect_asm(_noise.signatures[0])
     packed, scalar = (
         len(re.findall(rf"v(?:fn?m(?:add|sub)\d+|add|sub|mul|div|sqrt){kind}\b", assembly))
         for kind in ("pd", "sd")
