@@ -1,5 +1,6 @@
 """What fits and inversions cost."""
 
+import json
 import sys
 import tempfile
 import time
@@ -69,13 +70,16 @@ def busy(effort: float) -> None:
 
 
 def data(effort: float) -> None:
-    """A whole default run, pilot included. Memory is the peak beyond that with 10 data."""
+    """A whole short run, pilot included. Memory is the peak beyond that with 10 data."""
     header("Data", "Evaluations", "CPU time (s)", "Memory (MB)", "Time ratio", "Memory ratio")
     sizes = (10, 10, round(1000 * effort), round(10_000 * effort))  # the first compiles
     with tempfile.TemporaryDirectory() as folder:
         words = [sys.executable, str(EITHER)]
+        options = json.dumps(
+            [{"samples": 20, "base_particles": 32, "max_pilot_cost": 50_000, "seed": 1}]
+        )
         _, least, *timings = (
-            timed([*words, f"{size} data", '[{"seed": 1}]'], folder, OPENBLAS_NUM_THREADS="1")
+            timed([*words, f"{size} data", options], folder, OPENBLAS_NUM_THREADS="1")
             for size in sizes
         )
     first = timings[0]

@@ -28,6 +28,14 @@ EFFICIENCY = {
     "ou2": (4000, 4000, 50),
     "ou2-sharp": (4000, 4000, 50),
 }
+# Plain filters, with no pilot.
+PLAIN = {
+    "method": "single-term",
+    "base_level": 8,
+    "max_level": 8,
+    "max_particle_level": 0,
+    "seed": 1,
+}
 
 Result = dict[str, Any]
 
@@ -95,8 +103,7 @@ def efficiency(effort: float, names: tuple[str, ...] = tuple(EFFICIENCY)) -> Non
 
 def short_run(effort: float) -> None:
     """CPU time from the call to the answer, after a tiny run that compiles."""
-    tiny = {"method": "single-term", "base_level": 8, "max_level": 8, "max_particle_level": 0}
-    tiny |= {"samples": 2, "seed": 1}
+    tiny = PLAIN | {"samples": 2}
     usual = {} if effort >= 1 else {"samples": max(20, round(400 * effort))}
     sides = {
         "released, default": (released(), [tiny | {"scheme": "stable"}, usual | {"seed": 1}]),
@@ -120,9 +127,9 @@ def formulas(effort: float) -> None:
     """The time per particle-step of plain filters on `lorenz63`, in the best of several runs."""
 
     def timer(package: Path, problem: str, scheme: str) -> float:
-        options = {"method": "enkbf", "scheme": scheme, "base_level": 10, "base_particles": 512}
-        options |= {"samples": max(2, round(20 * effort)), "seed": 1}
-        return min(r["cpu_seconds"] / r["cost"] for r in runs(package, problem, [options] * 2))
+        options = PLAIN | {"scheme": scheme, "base_particles": 512}
+        options["samples"] = max(2, round(40 * effort))
+        return min(r["cpu_seconds"] / r["cost"] for r in runs(package, problem, [options] * 3))
 
     header("Scheme", "Built-in drift", "Its time (ns)", "Formulas (ns)", "Ratio (target: 1.2)")
     for scheme, package, label in (
