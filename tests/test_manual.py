@@ -4,12 +4,12 @@ import os
 import re
 import subprocess
 import sys
-from dataclasses import fields
 from pathlib import Path
 
 import pytest
 
 import unbiased_dask as ud
+from unbiased_dask._aggregate import FitResult
 from unbiased_dask._cli import main
 
 ROOT = Path(__file__).parent.parent
@@ -31,25 +31,27 @@ def follow(page, folder):
                 words, cwd=folder, env=os.environ | {"PATH": path}, capture_output=True, text=True
             )
             assert done.returncode == 0, f"{body}\n{done.stderr}"
-            printed.append(done.stdout)
+            printed.append(done.stdout + done.stderr)
     return printed
 
 
 def test_the_readme(tmp_path):
-    command, script = follow("README.md", tmp_path)
-    assert "exact" in command
-    assert "95% interval" in script
-    assert (tmp_path / "run.html").exists()
+    (fit,) = follow("README.md", tmp_path)
+    assert re.search(r"wander +0\.17", fit)
+    assert "Model check" not in fit
+    assert (tmp_path / "lynx.html").exists()
 
 
 def test_the_tutorial(tmp_path):
-    printed = follow("docs/tutorial.md", tmp_path)
-    result, exact = ud.aggregate(tmp_path / "pond.zarr"), ud.kalman_bucy(tmp_path / "pond.toml")
-    assert result.rmse <= 0.001
-    assert (abs(result.estimate - exact.mean) < 4 * result.std_error).all()
+    check, fit, script, _ = follow("docs/tutorial.md", tmp_path)
+    assert "row 10 of 'Surface'" in check
+    assert "Model check" not in fit
+    assert ud.aggregate(tmp_path / "fit.zarr").converged
+    assert (tmp_path / "pond.html").exists()
+    assert re.search(r"2024-06-17 +surface", script)
+    result = ud.aggregate(tmp_path / "pond.zarr")
+    assert (result.std_error <= 0.005 * result.spread).all()
     assert "2024-06-17,bottom," in (tmp_path / "estimate.csv").read_text()
-    assert "can be trusted" in (tmp_path / "pond.html").read_text().lower()
-    assert re.search(r"2024-06-17 +surface", printed[-1])
 
 
 def test_the_example_of_the_python_api(tmp_path):
@@ -60,7 +62,8 @@ def test_the_example_of_the_python_api(tmp_path):
 def test_every_command_option_key_and_public_name_is_documented():
     commands = [main, *main.commands.values()]
     options = {word for c in commands for p in c.params for word in p.opts if word.startswith("--")}
-    names = {*options, *ud.__all__, *(field.name for field in fields(ud.Result))}
+    names = {*options, *ud.__all__, *ud.Result.__annotations__, *FitResult.__annotations__}
+    names = {name for name in names if not name.startswith("_")}
     names |= {f"unbiased-dask {name}" for name in main.commands}
     page = (ROOT / "docs" / "reference.md").read_text()
     assert {name for name in names if not re.search(f"`{name}[` (]", page)} == set()

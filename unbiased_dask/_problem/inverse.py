@@ -9,10 +9,11 @@ import numpy as np
 from unbiased_dask._errors import InputError
 from unbiased_dask._problem.bounds import Transform, as_bounds
 from unbiased_dask._problem.matrices import as_array, as_covariance
-from unbiased_dask._problem.models import MAX_DATA, NonlinearModel
+from unbiased_dask._problem.models import NonlinearModel
 from unbiased_dask._problem.observations import Observations
 from unbiased_dask._problem.probes import Trial
 from unbiased_dask._problem.problem import Problem
+from unbiased_dask._problem.refusals import MAX_DATA
 from unbiased_dask._problem.rules import as_rule
 from unbiased_dask._types import Array
 

@@ -8,8 +8,13 @@ from typing import Any
 import numpy as np
 
 from unbiased_dask._errors import InputError
-from unbiased_dask._problem.models import MAX_DATA
-from unbiased_dask._problem.refusals import MAX_PHI_COMPONENTS, check_limit, describe, show
+from unbiased_dask._problem.refusals import (
+    MAX_DATA,
+    MAX_PHI_COMPONENTS,
+    check_limit,
+    describe,
+    show,
+)
 from unbiased_dask._problem.rules import Code, Known
 from unbiased_dask._types import Array
 

@@ -8,6 +8,7 @@ from unbiased_dask._errors import InputError
 
 MAX_DIM = 2_000
 MAX_SENSORS = 2_000
+MAX_DATA = 1_000_000  # of an inversion
 MAX_ROWS = 20_000_000
 MAX_CELLS = 200_000_000
 MAX_FILE_BYTES = 4_000_000_000

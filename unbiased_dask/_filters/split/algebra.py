@@ -9,11 +9,11 @@ from unbiased_dask._filters.split.matrix import (
     combine,
     diagonal,
     empty,
-    gram,
     mark,
     release,
     squared_norm,
 )
+from unbiased_dask._filters.split.products import gram
 
 ROUNDING = 1e-14
 _ROOT_ERROR = 1e-10

@@ -1,6 +1,5 @@
 """Runs the split kernel from Python."""
 
-import math
 from functools import cached_property, lru_cache
 from itertools import pairwise, product
 from typing import Any, NamedTuple
@@ -11,20 +10,10 @@ from unbiased_dask._filters import outputs
 from unbiased_dask._filters.calling import Abandoned, Callee, blas_address, entry_point
 from unbiased_dask._filters.grid import Grid
 from unbiased_dask._filters.legs import Legs, legs_to
-from unbiased_dask._filters.rates import prior_rate
-from unbiased_dask._filters.regimes import Sensings, covariance_root, motions, sensings
 from unbiased_dask._filters.simd import LANES, aligned_zeros
 from unbiased_dask._filters.specification import Filters
-from unbiased_dask._filters.split.kernel import (
-    MAP,
-    MOVING,
-    STILL,
-    Block,
-    Memory,
-    Route,
-    Run,
-    run_filter,
-)
+from unbiased_dask._filters.split.arguments import Block, Memory, Part, Route, Run, prepare
+from unbiased_dask._filters.split.kernel import run_filter
 from unbiased_dask._filters.split.matrix import new_arena, overflowed, packed, stride_for
 from unbiased_dask._filters.system import System
 from unbiased_dask._types import Array, Integers
@@ -34,16 +23,6 @@ _KEPT_NUMBERS = 2**20  # of particles, between two pauses of a filter that does 
 _SOBOL_BITS = 40
 # The generators that each filter of a set uses: the first, and how many.
 _ALONE, _WHOLE, _HALVES = [(0, 1)], [(0, 2)], [(0, 1), (1, 1)]
-
-
-class _Part(NamedTuple):
-    """One block, ready for the kernel."""
-
-    states: Integers
-    sensors: Integers
-    block: Block
-    motions: Integers
-    sensings: Sensings
 
 
 class _Member(NamedTuple):
@@ -61,7 +40,7 @@ class SplitEngine:
     ) -> None:
         """With `traced`, formulas run in Python, which can say where they have no value."""
         self.system, self.vanilla, self._key, self._traced = system, vanilla, key, traced
-        self._parts = [_part(system, states, sensors) for states, sensors in system.groups]
+        self._parts = [prepare(system, states, sensors) for states, sensors in system.groups]
         self._legs = lru_cache(4)(lambda *grid: legs_to(system, system.grid(True, *grid).ends))
         large = max(system.largest_block, system.largest_reading) >= BLAS_DIMENSION
         self._dgemm = blas_address("blas.dgemm") if large else 0
@@ -176,7 +155,7 @@ class SplitEngine:
         ]
         return np.column_stack([*columns, np.zeros(len(system.edges))])
 
-    def _route(self, part: _Part, legs: Legs, member: _Member) -> Route:
+    def _route(self, part: Part, legs: Legs, member: _Member) -> Route:
         system, names = self.system, self.system.constant_names
         steps = member.grid.steps(member.level)[legs.segments] * (legs.ends > legs.begins)
         moving = self._constants[legs.edges]
@@ -191,7 +170,7 @@ class SplitEngine:
         )  # fmt: skip
 
     def _memory(
-        self, part: _Part, particles: int, slots: int, starts: Array, stop: Integers
+        self, part: Part, particles: int, slots: int, starts: Array, stop: Integers
     ) -> Memory:
         rows, (readings, k) = len(part.states) * (1 + slots), part.sensings.y.shape
         checked = readings * (self.system.record == "innovations")
@@ -229,41 +208,6 @@ class SplitEngine:
             kept = (memory.anomalies[:, :particles] + memory.mean[:, :1])[dim:][: dim * len(x)]
             x[:, :, part.states] = kept.reshape(len(x), dim, particles).mT
         # The copies of a filter that ended early are stale.
-        x[np.isnan(log_likelihood[0]) | ~np.isfinite(memories[0].mean[0, 0])] = np.nan
+        ended = not all(np.isfinite(m.mean[: len(part.states), 0]).all() for part, m in pairs)
+        x[np.isnan(log_likelihood[0]) | ended] = np.nan
         return outputs.from_particles(system, log_likelihood[0], x, times)[None]
-
-
-def _part(system: System, states: Integers, sensors: Integers) -> _Part:
-    problem, model = system.problem, system.problem.model
-    moves, seen, square = (
-        motions(system, states),
-        sensings(system, states, sensors),
-        np.ix_(states, states),
-    )
-    y = seen.y
-    if not problem.discrete:
-        y = np.vstack([np.zeros(y.shape[1]), np.cumsum(y * np.diff(system.edges)[:, None], axis=0)])
-    still = system.noise_free and not (
-        model.motion or model.inflation or moves.A.any() or moves.b.any()
-    )
-    block = Block(
-        m0=packed(problem.at_start("m0")[states, None]),
-        prior_root=packed(covariance_root(problem.at_start("P0")[square])),
-        A=packed(moves.A),
-        b=packed(moves.b[..., None]),
-        noise_roots=packed(covariance_root(moves.R1)),
-        H=packed(seen.H),
-        R=packed(seen.noise[..., None]),
-        taper=packed(np.empty((0, len(states))) if model.taper is None else model.taper[square]),
-        y=packed(y),
-        edges=system.edges,
-        sensors=seen.H.shape[2],
-        kind=MAP if model.is_map else STILL if still else MOVING,
-        continuous=not problem.discrete,
-        noisy=not system.noise_free,
-        inflation=float(model.inflation),
-        start=system.start,
-        # An inversion is stiff at first, so its steps are even in log(t + 1 / rate).
-        warp=math.log1p(prior_rate(system)) if system.inverse else 0.0,
-    )
-    return _Part(states, sensors, block, moves.of_edge, seen)

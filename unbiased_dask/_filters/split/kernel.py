@@ -7,12 +7,11 @@ and adds, and the halves of an ensemble each have a generator of their own.
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from unbiased_dask._filters.compiling import compiled, inlined
 from unbiased_dask._filters.noise import seed
 from unbiased_dask._filters.simd import LANES, Pointer, at, data, is_set
 from unbiased_dask._filters.split.algebra import assign, covariance, is_finite
+from unbiased_dask._filters.split.arguments import MAP, STILL, Block, Memory, Route, Run
 from unbiased_dask._filters.split.matrix import (
     Matrix,
     combine,
@@ -38,46 +37,9 @@ from unbiased_dask._filters.split.step import (
     state_of,
     transit,
 )
-from unbiased_dask._types import Array, Integers
+from unbiased_dask._types import Array
 
-MOVING, STILL, MAP = range(3)
 STATE_NOISE, SENSOR_NOISE = 0, 2  # the first of each pair of generators
-
-
-class Block(NamedTuple):
-    """As `regimes` gives it, with each matrix packed."""
-
-    m0: Array
-    prior_root: Array
-    A: Array
-    b: Array
-    noise_roots: Array
-    H: Array
-    R: Array
-    taper: Array
-    y: Array  # (rows, k) readings, or for continuous data (rows + 1, k) the path Y at the edges
-    edges: Array
-    sensors: int  # H's columns
-    kind: int
-    continuous: bool
-    noisy: bool
-    inflation: float
-    start: float
-    warp: float  # with this rate, time t stands for expm1(warp t) / expm1(warp)
-
-
-class Route(NamedTuple):
-    """`Legs`, with each one's steps, regimes and constants."""
-
-    begins: Array
-    ends: Array
-    steps: Integers
-    motions: Integers
-    sensings: Integers
-    rows: Integers
-    outputs: Integers
-    moving: Array
-    reading: Array
 
 
 class Noise(NamedTuple):
@@ -88,37 +50,6 @@ class Noise(NamedTuple):
     parts: int
     draws: int
     vanilla: bool
-
-
-class Run(NamedTuple):
-    """One call: legs `first` to `last` - 1 of each sample. A single sample can go on later."""
-
-    key: tuple[np.uint64, np.uint64]
-    indices: Integers
-    stream: int
-    block: int
-    noise: tuple[int, int, int, bool]
-    motion: int
-    sensor: int
-    particles: int
-    first: int
-    last: int
-    first_output: int
-    smooth: bool
-
-
-class Memory(NamedTuple):
-    """Copies of the ensemble at the outputs follow the state's rows, as far as there is room."""
-
-    arena: Array
-    generators: Array
-    mean: Array
-    anomalies: Array
-    log_likelihood: Array
-    starts: Array  # (samples, dim, particles) normals for the prior, or none to draw them
-    moments: Array  # (samples, outputs, log-likelihood + mean + the variances or the covariance)
-    innovations: Array  # (rows, k), or none
-    stop: Integers
 
 
 class Data(NamedTuple):

@@ -23,14 +23,13 @@ from unbiased_dask._filters.split.matrix import (
     apply,
     combine,
     diagonal,
-    gram,
     mark,
-    multiply,
     release,
     row_means,
     rows_of,
     squared_norm,
 )
+from unbiased_dask._filters.split.products import gram, multiply
 
 # A direction with a smaller share of a state's variance is lost to rounding in a covariance.
 _MATCHED = 1e-9

@@ -20,7 +20,7 @@ from unbiased_dask._problem.reading.numbers import decimal_mark, read_numbers
 from unbiased_dask._problem.reading.objects import array_columns
 from unbiased_dask._problem.reading.table import Table
 from unbiased_dask._problem.reading.text import check_text_size, read_text, to_utf8
-from unbiased_dask._problem.refusals import MAX_DIM, MAX_FILE_BYTES, check_limit
+from unbiased_dask._problem.refusals import MAX_DATA, MAX_DIM, MAX_FILE_BYTES, check_limit
 from unbiased_dask._types import Array
 
 
@@ -85,7 +85,10 @@ def read_matrix(path: Path, *, square: bool = True) -> Array:
 
 def _check_matrix(head: Table, rows: int) -> None:
     # One column may hold labels.
-    check_limit(max(rows, len(head.columns) - 1), MAX_DIM, "rows or columns", "shrink the model")
+    columns = len(head.columns) - 1
+    # A list may be an inversion's data, which can be far longer than a matrix is wide.
+    limit = MAX_DATA if min(rows - 1, columns) <= 1 else MAX_DIM
+    check_limit(max(rows, columns), limit, "rows or columns", "shrink the model")
 
 
 @contextmanager
