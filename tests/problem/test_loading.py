@@ -112,6 +112,11 @@ def test_a_string_is_a_file_if_there_is_one(load, write, refused):
     refused(lambda: load("0.25", '"noise.csv"'), "no such file")
 
 
+def test_greek_letters_in_another_code_page(load, write, refused):
+    text = FILE.replace("0.25", '"\N{GREEK SMALL LETTER PI}"')
+    refused(lambda: load_problem(write("p.toml", text.encode("gbk"))), "R2", "UTF-8")
+
+
 def test_the_fit_section(load, refused):
     def free(lines):
         return load(

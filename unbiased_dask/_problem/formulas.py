@@ -103,8 +103,9 @@ class Formula:
                 if name in barred:
                     what = f"a matrix cannot name {show(name)}; write the model as formulas."
                     raise _mistake(self.key, self.text, place, what)
-                whole = [word for word in also if suggest(self.text, [word]).endswith("?")]
-                cure = suggest(self.text, whole) if whole else suggest(name, [*known, *CONSTANTS])
+                whole = [*also] if self.text.strip() == name else []
+                whole += [word for word in also if suggest(self.text, [word]).endswith("?")]
+                cure = suggest(self.text if whole else name, [*whole, *known, *CONSTANTS])
                 raise _mistake(self.key, self.text, place, f"{show(name)} is unknown; {cure}")
 
 

@@ -44,26 +44,37 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
 
 
 def _read(path: Path) -> Problem:
-    from unbiased_dask._problem.observations_section import read_observations
-    from unbiased_dask._problem.schema import InverseFile, validate
-
     data = read_bytes(path)
     if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".npy"):
         raise InputError(
             "this is a data file; name it in a problem file, which `unbiased-dask init` starts."
         )
     text = to_utf8(data).decode()
+    # A wrong guess at a code page turns a Greek letter into what no formula may hold.
+    guessed = not text.isascii() and b"\0" not in data and text.encode() not in data
+    try:
+        return _from_text(text, path.parent)
+    except InputError as error:
+        if guessed and not str(error).isascii():
+            raise InputError(f"{error} If letters look wrong, save the file as UTF-8.") from None
+        raise
+
+
+def _from_text(text: str, folder: Path) -> Problem:
+    from unbiased_dask._problem.observations_section import read_observations
+    from unbiased_dask._problem.schema import InverseFile, validate
+
     try:
         document = validate(tomllib.loads(text))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"this is not valid TOML ({error}); {_toml_cure(text, error)}.") from None
-    files = _Files(path.parent)
+    files = _Files(folder)
     target = files.resolved(document.target)
     if isinstance(document, InverseFile):
         problem: Problem = InverseProblem(**files.resolved(document.inverse), **target)
     else:
         model = make_model(**files.resolved(document.model))
-        problem = Problem(model, read_observations(document.observations, path.parent), **target)
+        problem = Problem(model, read_observations(document.observations, folder), **target)
         problem.free = as_bounds("[fit]", document.fit, model.parameters)
     # Whoever resumes the run has to find the function again.
     for code in problem.codes:
@@ -79,6 +90,8 @@ def _toml_cure(text: str, error: Exception) -> str:
         return "use straight quotation marks"
     if "\N{NO-BREAK SPACE}" in line:
         return "replace the no-break space in that line by a plain one"
+    if line.startswith("```"):
+        return "delete the lines of backticks"
     if "\\" in line:
         return "write a path with forward slashes"
     if "overwrite" in str(error) or "twice" in str(error):

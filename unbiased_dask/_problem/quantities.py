@@ -5,7 +5,7 @@ from typing import Any
 
 from unbiased_dask._errors import InputError
 from unbiased_dask._problem.functions import names_code
-from unbiased_dask._problem.refusals import show
+from unbiased_dask._problem.refusals import show, suggest
 from unbiased_dask._problem.rules import Formulas, Rule, as_list, as_rule
 
 QUANTITIES = ("mean", "variance", "covariance", "log-likelihood")
@@ -33,8 +33,18 @@ def as_quantities(given: Any, states: Sequence[str], vectorised: bool) -> tuple[
         elif part.strip().lower() in QUANTITIES:
             found.append(part.strip().lower())
         else:
-            found.append(as_rule("quantity", part, states, vectorised))
+            found.append(_formula(part, states))
     return tuple(found)
+
+
+def _formula(text: str, states: Sequence[str]) -> Formulas:
+    try:
+        return Formulas.parsed("quantity", [text], states)
+    except InputError:
+        cure = suggest(text, QUANTITIES)
+        if cure.endswith("?") or not text.strip():
+            raise InputError(f"quantity cannot be {show(text)}; {cure}") from None
+        raise
 
 
 def component_names(
