@@ -118,6 +118,7 @@ def test_every_compiled_operation_equals_numpys():
 def test_the_vector_exp_is_exact_to_rounding():
     x = np.append(np.linspace(-750, 712, 40_001), np.geomspace(1e-20, 1, 500))
     assert_allclose(compiled(["exp(a)"], x, x)[0], np.exp(x), rtol=5e-16, atol=5e-324)
+    assert_array_equal(compiled(["exp(a)"] * 65, x, x)[-1], compiled(["exp(a)"], x, x)[0])
 
 
 @settings(QUICK, max_examples=25)

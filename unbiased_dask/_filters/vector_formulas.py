@@ -22,6 +22,7 @@ _SIGNATURE = ir.FunctionType(ir.VoidType(), [*[_POINTER] * 2, *[_INDEX] * 3, _DO
 _INSTRUCTIONS = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv", "negative": "fneg"}
 _INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor", "ceil": "ceil"}
 _ROWS_PER_LOOP = 8
+_MOST_INLINE = 64  # more formulas than this call one copy of exp, which compiles far sooner
 
 _lock = threading.Lock()
 _compiled: dict[Any, tuple[Any, int]] = {}
@@ -54,7 +55,11 @@ class _Writer:
         function = ir.Function(self.module, _SIGNATURE, "formulas")
         self.x, out, self.stride, _, columns, self.time, self.given = function.args
         self.states = {name: row for row, name in enumerate(rule.states)}
-        self.constants = constants
+        self.constants, self.shared = constants, len(rule.formulas) > _MOST_INLINE
+        if self.shared:
+            exp = ir.Function(self.module, ir.FunctionType(_VECTOR, [_VECTOR]), "shared_exp")
+            body = ir.IRBuilder(exp.append_basic_block())
+            body.ret(_exp(body, exp.args[0]))
         self.code = code = ir.IRBuilder(function.append_basic_block())
         for first in range(0, len(rule.formulas), _ROWS_PER_LOOP):
             # Scalars are worked out before the loop.
@@ -109,6 +114,8 @@ class _Writer:
             code = self.before
         else:
             code, values = self.code, [self.vector(value) for value in values]
+        if operation == "exp" and self.shared and code is self.code:
+            return _call(code, "shared_exp", values)
         if not whole_power:
             return _operate(code, operation, values)
         power = values[0]
