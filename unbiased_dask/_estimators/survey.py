@@ -23,6 +23,7 @@ from unbiased_dask._filters.system import System
 from unbiased_dask._types import Array
 
 _CHEAP_STEPS = 2**14
+_SMOOTHING_WORK = 2**26  # particles times kept values times rows
 _SHOWN_ROWS, _SHOWN_SENSORS = 2_000, 12
 
 
@@ -71,6 +72,10 @@ def take_survey(settings: Settings, system: System, plan: Plan, measure: Measure
         particles = min(usual_particles(view), max(512, 2 * view.largest_block))
         if plan.base_particles > 2 * view.largest_block + 8:
             particles = min(particles, plan.base_particles)
+        if name == "path" and view.problem.smooth and not view.is_slow:
+            # Chance correlations with later readings make a small ensemble's path ragged.
+            work = len(view.times) * view.dim * len(view.edges)
+            particles = max(particles, min(4096, _SMOOTHING_WORK // work))
         output = None
         for finer in (level, level + 2) if view.has_levels else (level,):
             grid = view.grid(True, finer, ramp_for(view, finer))

@@ -67,8 +67,10 @@ def report(store: str | os.PathLike[str], output: str | os.PathLike[str]) -> Non
 def _page(findings: Findings) -> str:
     title = findings.run.problem.name or Path(store_name(findings.run)).name
     body = [markup.element("h1", title), *opening(findings)]
-    for heading, draw, describe in _sections(findings).values():
-        wide, narrow = draw(findings, WIDE), draw(findings, NARROW)
+    # `plots` has these too, but a reader of the page would learn nothing from them.
+    bare = {"levels": not sample_plots.has_rates(findings), "largest": findings.is_noiseless}
+    for key, (heading, draw, describe) in _sections(findings).items():
+        wide, narrow = (None if bare.get(key) else draw(findings, size) for size in (WIDE, NARROW))
         picture = "" if wide is None or narrow is None else markup.picture(wide, narrow, heading)
         if parts := describe(findings, picture):
             body += [markup.element("h2", heading), *parts]

@@ -77,9 +77,14 @@ def running(findings: Findings, width: float) -> Figure | None:
     return figure
 
 
+def has_rates(findings: Findings) -> bool:
+    found = findings.increments
+    return found is not None and sum(term.count >= FEWEST_TO_FIT for term in found.terms) > 1
+
+
 def levels(findings: Findings, width: float) -> Figure | None:
     found = findings.increments
-    if found is None or sum(term.count >= FEWEST_TO_FIT for term in found.terms) < 2:
+    if found is None:
         return None
     figure, panels = canvas.new_figure(width, 5.2, 2, 2, sharex="col", sharey="row")
     for axis, (top, bottom) in enumerate([panels[::2], panels[1::2]]):
@@ -115,7 +120,7 @@ def _by_level(axes: Axes, found: Increments, field: str, axis: int) -> None:
 
 
 def largest(findings: Findings, width: float) -> Figure | None:
-    if not findings.result.rmse or findings.is_noiseless:
+    if not findings.result.rmse:
         return None
     shares = np.array([share for *_, share in findings.reduction.largest()])
     ranks = np.arange(1, len(shares) + 1)
