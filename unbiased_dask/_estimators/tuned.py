@@ -24,7 +24,7 @@ from unbiased_dask._filters.system import System
 from unbiased_dask._types import Array, Integers
 
 _SEEN = 3  # a cell that is expected so many times shows in the samples' spread
-_SURPRISE = 200  # times its cell's second moment: a sample this large was not foreseen
+_SURPRISE = 1000  # times its cell's second moment: a sample this large was not foreseen
 
 
 class Tuned(Estimator):

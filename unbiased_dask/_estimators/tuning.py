@@ -53,18 +53,17 @@ def usual_particles(system: System, split: bool = True) -> int:
         return max(16, covering_size(system, 2))
     if system.is_slow or (system.problem.model.C is None and system.largest_reading > 256):
         return max(32, covering_size(system, 3))
-    small = max(system.dim, system.largest_reading) <= 8
-    return max(
-        2048 if small and (system.calls_python or system.inverse) else 512, covering_size(system, 4)
-    )
+    if max(system.dim, system.largest_reading) <= 8 and (system.calls_python or system.inverse):
+        return 2048
+    return max(1024 if system.largest_block > 16 else 512, covering_size(system, 4))
 
 
 def start_pilot(settings: Settings, system: System, measure: Measure) -> Pilot:
     level = first_level(settings, system)
     grid = system.grid(settings.split, level, ramp_for(system, level))
     particles = chosen(settings.base_particles, usual_particles(system, settings.split))
-    if settings.loose and settings.base_particles is None and particles >= 512:
-        particles //= 2
+    if settings.loose and settings.base_particles is None:
+        particles = min(particles, max(256, particles // 4, covering_size(system, 4)))
     return Pilot(settings, system, grid, particles, measure)
 
 
