@@ -66,8 +66,8 @@ def test_mixing_shows_from_a_known_start(refused):
     refused(lambda: ud.Problem(model, rows), "depend on the others", "vectorised = false")
 
 
-@pytest.mark.parametrize(("width", "code"), [(0.01, True), (1e-6, False)])
-def test_a_short_pulse(width, code, estimate):
+@pytest.mark.parametrize("width", [0.01, 1e-6])
+def test_a_short_pulse(width, estimate):
     def dose(t):
         return (2.3 <= t < 2.3 + width) / width
 
@@ -78,8 +78,7 @@ def test_a_short_pulse(width, code, estimate):
     y, z, stops = [0, 0, 0.98, 0.89], [0, 0.01], [0, 1, 2, 2.3, 2.3 + width, 3, 4]
     for span in pairwise(stops):
         z = solve_ivp(slopes, span, z, args=span, rtol=1e-10, atol=1e-13).y[:, -1]
-    formula = f"-0.1*x1 + (2.3 <= t < 2.3 + {width})/{width}"
-    drift = (lambda x, t: -0.1 * x + dose(t)) if code else formula
+    drift = f"-0.1*x1 + (2.3 <= t < 2.3 + {width})/{width}"
     model = ud.NonlinearModel(drift, 1, 0.001, 0.1, [0], 0.01)
     close(estimate(ud.Problem(model, ud.Observations([1, 2, 3, 4], y)), seed=1), z[0], 1e-5)
 

@@ -59,6 +59,11 @@ def test_ordinary_forcing_is_quiet(forcing):
     assert not found.warnings and found.rate < 3
 
 
+def test_a_cycle_that_the_scan_just_resolves_is_quiet():
+    found = timing(lambda x, t: -x + np.cos(DAY * t), end=3840)
+    assert not found.warnings and found.rate == pytest.approx(DAY, 0.1)
+
+
 def test_a_table_of_forcing_is_quiet():
     table = np.random.default_rng(0).normal(size=25)
     found = timing(lambda x, t: -x + np.interp(t, np.arange(25), table))

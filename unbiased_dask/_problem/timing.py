@@ -157,7 +157,7 @@ def _follow(signal: Signal, edges: Array, end: float, count: int, has_inputs: bo
         f"changes with t as fast as a scan at every {spacing:.2g} can see, so steps may miss a "
         "short pulse. Give what varies as a column of inputs."
     )
-    doubtful = len(jumps) > MAX_JUMPS or blurred > 0.5
+    doubtful = len(jumps) > MAX_JUMPS or blurred > 0.7
     inside = (start < jumps) & (jumps < end)
     return Timing(jumps[inside], rate, (warning,) * bool(doubtful))
 
