@@ -245,7 +245,7 @@ def test_a_killed_job_is_replaced_under_tls_and_all_are_cancelled(write, queue, 
         group = client.submit(os.getpgrp).result(60)
         assert queue.ids() == [first, group]
         job = psutil.Process(group)
-    assert queue.ids("cancelled") == queue.ids()
+    assert set(queue.ids("cancelled")) == set(queue.ids())  # Dask may cancel the lost one twice
     assert wait_until(lambda: not processes.is_alive(job))
 
 
