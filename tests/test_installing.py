@@ -72,4 +72,4 @@ def test_installed_elsewhere_the_command_and_an_unguarded_script_work(source, si
     (tmp_path / "script.py").write_text(SCRIPT)
     location, *counts = run(sys.executable, "script.py", **options).splitlines()
     assert (Path(location).parent.parent, counts) == (site, ["20", "20"])
-    assert "<svg" in (tmp_path / "run.html").read_text()
+    assert "<img " in (tmp_path / "run.html").read_text()

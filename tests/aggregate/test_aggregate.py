@@ -81,7 +81,7 @@ def with_values(finished, store, change, **columns):
 @pytest.mark.parametrize("bad", [np.nan, np.inf, 1e200])
 def test_a_diverged_sample_leaves_no_estimate(finished, tmp_path, bad):
     result = with_values(
-        finished[0],
+        finished,
         tmp_path / "run",
         lambda rows: np.where(rows.index[:, None] == 7, bad, rows.value),
     )
