@@ -60,7 +60,7 @@ def busy(effort: float) -> None:
         desk.client.run(_take_calls)
         desk.estimate(problem, method="enkbf", samples=2, seed=1, max_pilot_cost=1)  # compiles
         desk.client.run(_take_calls)
-        result = desk.estimate(problem, samples=desk.count(150, 20), seed=1)
+        result = desk.estimate(problem, samples=desk.count(600, 20), seed=1)
         ended = time.perf_counter()
         calls = np.vstack(list(desk.client.run(_take_calls).values()))
     wall = ended - calls.min()

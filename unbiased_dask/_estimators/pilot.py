@@ -167,9 +167,9 @@ class Pilot:
     ) -> Job:
         particles = particles or self.particles
         filters = Filters(self.grid, level, particles, coupled, halves, self.points)
-        # A slow function's replicates are what keeps a cluster busy.
-        share = self.budget / (4 if self.system.is_slow else 40)
-        replicates = max(fewest, min(int(share / self.work_of(filters)), MAX_REPLICATES))
+        replicates = max(fewest, min(int(self.budget / 40 / self.work_of(filters)), MAX_REPLICATES))
+        if self.system.is_slow and self.system.inverse:
+            replicates = max(replicates, MAX_REPLICATES)  # they are what keeps a cluster busy
         if self.rungs and self.rungs[max(self.rungs)].plain.variance <= self.rounding:
             replicates = 2
         if (cap := self.settings.max_pilot_cost) is not None:
