@@ -11,31 +11,35 @@ from typing import Any
 import numpy as np
 from distributed import get_worker
 
+import unbiased_dask as ud
 from scripts.benchmarks.commands import timed
 from scripts.benchmarks.released import EITHER
 from scripts.markdown import header, row
 from scripts.studies.desk import open_desk
+from scripts.studies.fitting import known_start_lynx_hare
 from scripts.studies.problems import elliptic, elliptic_forward
 
 THREADS, NAP_SECONDS = 16, 0.002
 
 
 def fit(effort: float) -> None:
-    """On `lynx-hare` with all eight parameters free, in a cluster that has started."""
+    """With the state noise free, in a cluster that has started."""
 
     def seconds(action: partial) -> float:
         began = time.perf_counter()
         action()
         return time.perf_counter() - began
 
+    problems = {
+        "`lynx-hare`": (ud.load_problem("lynx-hare"), None),
+        "The same from a known start, with eight parameters": known_start_lynx_hare(),
+    }
+    header("Problem", "Default `run` (s)", "`fit` (s)", "Ratio (target: 25)")
     with open_desk(effort) as desk:
-        run, whole = (partial(action, "lynx-hare", seed=1) for action in (desk.estimate, desk.fit))
-        ran = min(seconds(run) for _ in range(3))
-        began, result = time.perf_counter(), whole()
-        fitted = time.perf_counter() - began
-    header("Default `run` (s)", "`fit` (s)", "Ratio (target: 25)", "Converged")
-    row(f"{ran:.2f}", f"{fitted:.1f}", f"{fitted / ran:.1f}", result.converged)
-    print("", *result.warnings, sep="\n")
+        for name, (problem, free) in problems.items():
+            ran = min(seconds(partial(desk.estimate, problem, seed=1)) for _ in range(3))
+            fitted = seconds(partial(desk.fit, problem, free, seed=1))
+            row(name, f"{ran:.2f}", f"{fitted:.1f}", f"{fitted / ran:.1f}")
 
 
 def _sleepy_forward(u: np.ndarray) -> np.ndarray:

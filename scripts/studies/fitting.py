@@ -39,11 +39,23 @@ def density_maximum(problem: ud.Problem) -> np.ndarray:
     return found.x
 
 
+def known_start_lynx_hare() -> tuple[ud.Problem, dict[str, tuple[float, float]]]:
+    """The preset with two more parameters in place of its prior, and all that are free."""
+    preset = ud.load_problem("lynx-hare")
+    model = ud.NonlinearModel(
+        preset.model.drift, C=1, R1="wander**2", R2="noise**2", m0=["hare0", "lynx0"], P0=0,
+        parameters=preset.model.parameters | {"hare0": 3.4, "lynx0": 1.5},
+        state_names=preset.model.state_names,
+    )  # fmt: skip
+    return ud.Problem(model, preset.observations), preset.free | {"hare0": None, "lynx0": None}
+
+
 def least_squares_lynx_hare() -> tuple[ud.Problem, dict[str, tuple[float, float]]]:
-    """The preset with its state noise held at 0, and the parameters that stay free."""
-    problem = ud.load_problem("lynx-hare")
-    free = {name: bounds for name, bounds in problem.free.items() if name != "wander"}
-    return problem.with_parameters({"wander": 0.0}), free
+    """With a known start and no state noise, the fit is least squares."""
+    problem, free = known_start_lynx_hare()
+    return problem.with_parameters({"wander": 0.0}), {
+        k: v for k, v in free.items() if k != "wander"
+    }
 
 
 def exact(desk: Desk) -> None:

@@ -70,8 +70,10 @@ def _slow_rates(run: StoredRun, reduction: Reduction) -> list[str]:
     plan, found = run.plan, []
     if plan is None or (run.system.is_gaussian and run.settings.split):
         return []
+    # The levels that a pilot measured got their shares from what it saw, and follow no rate.
+    unmeasured = plan.base_level + len(plan.arrays.get("centres", [0]))
     directions = [
-        ("level", plan.max_level, plan.base_level + 1, "--base-level", "--max-level"),
+        ("level", plan.max_level, unmeasured, "--base-level", "--max-level"),
         ("particle level", plan.max_particle_level, 1, "--base-particles", "--max-particle-level"),
     ]
     for axis, (name, cut, first, base_flag, cut_flag) in enumerate(directions):

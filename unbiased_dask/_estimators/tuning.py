@@ -203,7 +203,9 @@ def _try_halves(tuning: Tuning) -> bool:
     looks = [(size, 4), (size // 8 * 2, 6), (4 * size, 6), (size // 8 * 2, 32), (4 * size, 24)]
     found: dict[int, Moments] = {}
     order, whole = 2.0, pilot.rungs[base].plain.variance
-    for particles, fewest in looks:
+    for number, (particles, fewest) in enumerate(looks):
+        if number > 2 and order < 0.7:
+            continue  # too far from any healthy rate to be chance
         job = pilot.job(base, False, True, particles, fewest)
         if particles < smallest and found:
             continue
