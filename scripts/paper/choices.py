@@ -1,7 +1,6 @@
 """The settings with which each biased method reaches a true error most cheaply.
 
-They are chosen with the true bias in hand, which no user has. That favours these methods over
-`tuned`, which has no bias and chooses for itself.
+They are chosen with the true bias in hand, which no user has.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""Mean squared error against cost, for the paper's three estimators and for `tuned`.
+"""Mean squared error against cost, for the paper's three estimators.
 
 At a fixed truncation any average has an error that falls as 1 / cost until its bias stops it.
 So each rung of a ladder halves the target error as the paper's analysis does: one more level in
@@ -7,11 +7,9 @@ time, one more in particles, and four times the samples. Rung k has k levels abo
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from scripts.markdown import header, row
 from scripts.paper.figures import Curve, Panel, draw
-from scripts.paper.fitting import Measured, mean_squared_error, pooled
+from scripts.paper.fitting import Measured, mean_squared_error
 from scripts.paper.lab import Lab, Samples, exact_mean
 from unbiased_dask._estimators.base import PAPER_BASE_LEVEL
 from unbiased_dask._options import VARIANTS
@@ -30,22 +28,18 @@ class Ladder:
     rows: int  # of their store on the last rung; each rung below has half as many
     multilevel_rungs: int  # from rung 0
     replicates: int  # of multilevel on the last rung; each rung below has twice as many
-    tuned_groups: tuple[int, ...]
-    pilots: int  # for each point of tuned
-    groups_per_pilot: int
 
 
 def ladders(lab: Lab) -> list[Ladder]:
     def at_full_size(problem: str) -> Ladder:
         return Ladder(
             problem, groups=(16, 64, 256, 1024), rows=lab.count(12_288), multilevel_rungs=5,
-            replicates=lab.count(24), tuned_groups=(100, 400, 1600, 6400), pilots=lab.count(4),
-            groups_per_pilot=4,
+            replicates=lab.count(24),
         )  # fmt: skip
 
     reduced = Ladder(
         "ou500", groups=(1, 4, 16), rows=lab.count(96), multilevel_rungs=3,
-        replicates=lab.count(3), tuned_groups=(25, 100, 400), pilots=1, groups_per_pilot=1,
+        replicates=lab.count(3),
     )  # fmt: skip
     large = at_full_size("ou500") if lab.full else reduced
     return [at_full_size("ou2"), at_full_size("ou2-long"), large]
@@ -95,27 +89,10 @@ def multilevel(lab: Lab, ladder: Ladder, variant: str) -> Curve:
     return _curve("multilevel", points)
 
 
-def tuned(lab: Lab, ladder: Ladder, variant: str) -> Curve:
-    """Groups in one store share its pilot, and each is charged the whole of it."""
-    points = []
-    for number, group in enumerate(ladder.tuned_groups):
-        costs, errors = [], []
-        for pilot in range(ladder.pilots):
-            samples = lab.run(
-                ladder.problem, max(400, group * ladder.groups_per_pilot),
-                repeat=pilot * len(ladder.tuned_groups) + number, method="tuned", variant=variant,
-            )  # fmt: skip
-            cost, error = _point(ladder, samples, group)
-            costs.append(cost + samples.result.pilot_cost)
-            errors.append(error)
-        points.append((float(np.mean(costs)), pooled(errors)))
-    return _curve("tuned, with pilot", points)
-
-
 def study(lab: Lab) -> None:
     names = [f"`{method}`" for method in RANDOMISED]
     header(
-        "Slope of log cost against log MSE", *names, "`multilevel`", "`tuned`, with pilot",
+        "Slope of log cost against log MSE", *names, "`multilevel`",
         *(f"{name}, fixed" for name in names),
     )  # fmt: skip
     panels = []
@@ -123,7 +100,7 @@ def study(lab: Lab) -> None:
         for variant in VARIANTS:
             case, title = (lab, ladder, variant), f"{ladder.problem}, {variant}"
             growing, fixed = zip(*(randomised(*case, method) for method in RANDOMISED), strict=True)
-            curves = [*growing, multilevel(*case), tuned(*case)]
+            curves = [*growing, multilevel(*case)]
             row(title, *(curve.rate for curve in (*curves, *fixed)))
             panels.append(Panel(title, "cost (particle-steps)", "mean squared error", curves))
     draw(lab.images / "paper-cost.png", panels)

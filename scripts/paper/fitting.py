@@ -30,14 +30,6 @@ def norm_of_mean(rows: Array) -> Measured:
     return mean_of(rows @ (mean / np.linalg.norm(mean)))
 
 
-def pooled(repeats: Sequence[Measured]) -> Measured:
-    """The mean of independent repeats, with the larger of their stated error and their scatter."""
-    values = np.array([repeat.value for repeat in repeats])
-    stated = math.hypot(*(repeat.error for repeat in repeats)) / len(repeats)
-    scatter = mean_of(values).error if len(repeats) > 1 else 0.0
-    return Measured(float(values.mean()), max(stated, scatter))
-
-
 def mean_squared_error(rows: Array, exact: Array, group: int) -> Measured:
     """Of the average of `group` rows, over every way of splitting i.i.d. rows into such groups.
 

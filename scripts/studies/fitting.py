@@ -53,9 +53,8 @@ def known_start_lynx_hare() -> tuple[ud.Problem, dict[str, tuple[float, float]]]
 def least_squares_lynx_hare() -> tuple[ud.Problem, dict[str, tuple[float, float]]]:
     """With a known start and no state noise, the fit is least squares."""
     problem, free = known_start_lynx_hare()
-    return problem.with_parameters({"wander": 0.0}), {
-        k: v for k, v in free.items() if k != "wander"
-    }
+    del free["wander"]
+    return problem.with_parameters({"wander": 0.0}), free
 
 
 def exact(desk: Desk) -> None:
