@@ -163,7 +163,7 @@ def test_an_inversion_is_drawn_in_the_users_units(real):
 
 def test_many_components_get_a_picture_of_their_own(make_problem, make_store):
     figures = ud.plots(make_store(make_problem(30)))
-    assert list(figures) == ["path", "components", "running", "levels", "largest", "throughput"]
+    assert list(figures) == ["path", "components", "running", "largest", "throughput"]
     assert len(figures["path"].axes) == 3
     assert len(figures["components"].axes[0].lines[0].get_ydata()) == 30
     assert figures["components"]._repr_png_().startswith(b"\x89PNG")

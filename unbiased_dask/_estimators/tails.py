@@ -65,5 +65,5 @@ def extrapolate(finer: list[Moments], resolved: bool, spread: Array | None) -> T
     miss = np.square(last.mean - earlier * before.mean) - last.noises - earlier**2 * before.noises
     left = np.sqrt(4 * np.maximum(miss, 0.0) + last.noises * (ratio / (1 - ratio)) ** 2)
     # A miss can vanish by chance too.
-    doubt = np.minimum(doubt, left + doubt / 8) if resolved else doubt
+    doubt = np.minimum(doubt, left + doubt / 12) if resolved else doubt
     return Tail(last.centre, float(f"{ratio:.6f}"), doubt, decay, order)

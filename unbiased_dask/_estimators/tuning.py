@@ -122,6 +122,8 @@ def _climb(pilot: Pilot, lowest: int) -> Tuning | None:
         if not pilot.climb(job):
             return None
         tail = extrapolate(pilot.differences(lowest), level > resolving, pilot.spread)
+        if _is_noiseless(pilot):
+            tail = replace(tail, order=2.0)  # the variances of rounding follow no rate
         tuning = Tuning(pilot, lowest, tail, unresolved=max(0, resolving - level))
         if settings.base_level is None and not _is_noiseless(pilot):
             highest = min(max(lowest, level - 1), chosen(settings.max_level, level))

@@ -148,14 +148,28 @@ def match(a: Matrix, wanted: Matrix) -> None:
 
 
 @compiled
+def match_copies(copies: Matrix, a: Matrix, wanted: Matrix, own: Matrix) -> None:
+    """Give a smoother's copies the wanted covariance with the state, whose own is `own`."""
+    U = cholesky(own, _MATCHED)
+    multiply(copies, True, 1.0, divide(wanted - covariance(copies, a), U, U), a)
+
+
+@compiled
 def add_noise(anomalies: Matrix, dim: int, root: Matrix, normals: Matrix) -> None:
-    """Add root @ normals, less its average, and match the state's covariance to what it implies."""
-    a, own = rows_of(anomalies, 0, dim), rows_of(root, 0, dim)
-    wanted = covariance(a, a) + gram(own, own, 1.0)
+    """Add root @ normals, less its average, and match the covariances to what it implies.
+
+    The root has a row for each state, and perhaps for each copy too.
+    """
+    a, noisy = rows_of(anomalies, 0, dim), rows_of(anomalies, 0, root.rows)
+    wanted = covariance(anomalies, a)
+    add_to(rows_of(wanted, 0, root.rows), 1.0, gram(root, rows_of(root, 0, dim), 1.0))
     add_to(normals, -1.0, row_means(normals))
-    multiply(rows_of(anomalies, 0, root.rows), True, 1.0, root, normals)
+    multiply(noisy, True, 1.0, root, normals)
+    own, kept = rows_of(wanted, 0, dim), anomalies.rows - dim
     if a.columns > dim:
-        match(a, wanted)
+        match(a, own)
+        if kept:
+            match_copies(rows_of(anomalies, dim, kept), a, rows_of(wanted, dim, kept), own)
 
 
 @inlined
