@@ -1,15 +1,13 @@
 """What fits and inversions cost."""
 
 import json
+import logging
 import sys
 import tempfile
 import time
-from contextlib import suppress
 from functools import partial
-from typing import Any
 
 import numpy as np
-from distributed import get_worker
 
 import unbiased_dask as ud
 from scripts.benchmarks.commands import timed
@@ -42,31 +40,28 @@ def fit(effort: float) -> None:
             row(name, f"{ran:.2f}", f"{fitted:.1f}", f"{fitted / ran:.1f}")
 
 
-def _sleepy_forward(u: np.ndarray) -> np.ndarray:
+def _sleepy_forward(log: str, u: np.ndarray) -> np.ndarray:
     began = time.perf_counter()
     time.sleep(NAP_SECONDS)
-    values = elliptic_forward(u)
-    with suppress(ValueError):  # the driver tries it too
-        get_worker().calls.append((began, time.perf_counter()))
+    values, ended = elliptic_forward(u), time.perf_counter()
+    logging.getLogger(log).info("", extra={"call": (began, ended)})
     return values
-
-
-def _take_calls(dask_worker: Any) -> list[tuple[float, float]]:
-    calls, dask_worker.calls = getattr(dask_worker, "calls", []), []
-    return calls
 
 
 def busy(effort: float) -> None:
     """The share of the threads' time inside `forward`, from its first call to the answer."""
-    problem = elliptic(forward=_sleepy_forward, vectorised=False)
+    # The worker gets a copy of the function, and a logger is what the two can share by name.
+    found: list[tuple[float, float]] = []
+    log = logging.getLogger("forward")
+    log.setLevel(logging.INFO)
+    log.addFilter(lambda record: found.append(vars(record)["call"]))
+    problem = elliptic(forward=partial(_sleepy_forward, log.name), vectorised=False)
     with open_desk(effort, THREADS) as desk:
         threads = sum(desk.client.nthreads().values())
-        desk.client.run(_take_calls)
         desk.estimate(problem, method="enkbf", samples=2, seed=1, max_pilot_cost=1)  # compiles
-        desk.client.run(_take_calls)
-        result = desk.estimate(problem, samples=desk.count(600, 20), seed=1)
-        ended = time.perf_counter()
-        calls = np.vstack(list(desk.client.run(_take_calls).values()))
+        found.clear()
+        result = desk.estimate(problem, samples=desk.count(150, 20), seed=1)
+        ended, calls = time.perf_counter(), np.array(found)
     wall = ended - calls.min()
     header("Threads", "Calls", "Of these, the pilot's", "Time (s)", "Busy (target: 85%)")
     share = np.diff(calls).sum() / threads / wall

@@ -1,5 +1,6 @@
 """Reasons to doubt a result, each with what to change."""
 
+import math
 from collections import Counter
 
 import numpy as np
@@ -62,7 +63,21 @@ def statistical_warnings(run: StoredRun, reduction: Reduction, bias: float | Non
             f"The estimated bias ({bias:.2g}) is larger than the error bars, which leave it out. "
             "Use finer levels and larger ensembles, or --method tuned with no maximum level."
         )
-    return found + _slow_rates(run, reduction)
+    return found + _missed_forcing(run) + _slow_rates(run, reduction)
+
+
+def _missed_forcing(run: StoredRun) -> list[str]:
+    """Steps that all miss a pulse or alias a cycle agree with each other, so no sample shows it."""
+    plan, timing = run.plan, run.problem.timing
+    assert plan is not None
+    level = plan.base_level if plan.max_level is None else plan.max_level
+    longest = math.ldexp(1.0, -level)
+    if timing.rate * longest <= 4 and (run.settings.split or not len(timing.jumps)):
+        return []
+    return [
+        "The model changes with t faster than these steps follow, so the error bars may not hold. "
+        "Start again with --method tuned --scheme split, and leave the levels to its pilot."
+    ]
 
 
 def _slow_rates(run: StoredRun, reduction: Reduction) -> list[str]:

@@ -44,9 +44,10 @@ class Settings:
         """Refuse bad options, and settle the seed, the variant and the scheme."""
         options = {name: value for name, value in given.items() if value is not None}
         only_split = system.why_only_split()
-        tuned = options.get("method", "tuned") == "tuned"
+        # Only the split step ends where a function of t jumps.
+        better = options.get("method", "tuned") == "tuned" or len(system.problem.timing.jumps)
         options.setdefault("variant", VARIANTS[system.problem.discrete])
-        options.setdefault("scheme", "split" if tuned or only_split else "euler")
+        options.setdefault("scheme", "split" if better or only_split else "euler")
         for name, limits in _WHOLE_NUMBERS.items():
             options[name] = whole_number(name, options.get(name), *limits)
         if options["seed"] is None:

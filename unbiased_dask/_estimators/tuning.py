@@ -80,7 +80,8 @@ def tune(pilot: Pilot) -> Tuning:
 def _retreat(pilot: Pilot, lowest: int, blow_ups: int) -> int:
     """After a blow-up, enlarge the ensembles or return a finer level to start from again."""
     settings = pilot.settings
-    if pilot.failed is None:
+    # A simulator that fails at finer steps too is at fault, and each further try is dear.
+    if pilot.failed is None or (pilot.system.inverse and blow_ups > 1):
         raise pilot.failure()
     # A run takes far more steps than its pilot, so it keeps a level's distance from trouble.
     level = pilot.failed.filters.level

@@ -32,7 +32,8 @@ def _runner(run: str) -> "Runner":
         if parcel.content is None:
             problem, settings = pickle.loads(parcel.blob)
             system = system_of(problem, settings.fit)
-            runner = Runner(system, method_of(settings).scheme(settings), settings.key)
+            scheme, threads = method_of(settings).scheme(settings), get_worker().state.nthreads
+            runner = Runner(system, scheme, settings.key, threads)
             if uses_blas(system):
                 _limit_blas(runner)
             parcel.content, parcel.on_close = runner, partial(_retire, runner)

@@ -3,7 +3,8 @@
 import ctypes
 import math
 from collections.abc import Callable
-from functools import cache, lru_cache
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import numba
@@ -27,6 +28,24 @@ class Abandoned(Exception):
 
 class Undefined(ArithmeticError):
     """A user's rule has no value at a state that a particle reached."""
+
+
+class Crew:
+    """The threads that make all of a worker's calls of a slow function.
+
+    A rare sample can outlast the rest of a run. With its particles shared out, it still keeps
+    every thread of its worker busy.
+    """
+
+    def __init__(self, threads: int) -> None:
+        self._threads, self._pool = threads, ThreadPoolExecutor(threads)
+
+    def evaluate(self, rule: Rule, x: Array, known: dict[str, float]) -> Array:
+        shares = np.array_split(x, min(self._threads, len(x)))
+        return np.concatenate(list(self._pool.map(partial(rule, known=known), shares)))
+
+    def dismiss(self) -> None:
+        self._pool.shutdown(wait=False, cancel_futures=True)
 
 
 def entry_point(what: str, kernel: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
@@ -58,14 +77,16 @@ class Callee:
     """A rule as the C function of `vector_formulas`, or the address 0 if there is no rule.
 
     A function runs in Python, and so do formulas if `traced`. An exception cannot cross a kernel,
-    so it is kept, and `stop` is set. If `checked`, a NaN at a moderate state is one.
+    so it is kept, and `stop` is set. If `checked`, a NaN at a moderate state is one. A function
+    that takes one state at a time is shared out among the `crew`.
     """
 
     def __init__(
         self, system: System, rule: Rule | None, stop: Integers, checked: bool = True,
-        traced: bool = False,
+        traced: bool = False, crew: Crew | None = None,
     ) -> None:  # fmt: skip
         self._system, self._stop, self._checked = system, stop, checked
+        self._crew = None if getattr(rule, "vectorised", True) else crew
         self._error: BaseException | None = None
         self.address = 0
         if isinstance(rule, Formulas) and not traced and system.problem.transform is None:
@@ -102,7 +123,10 @@ class Callee:
             x.shape[1] if role in ("drift", "transition") else problem.observations.rates.shape[1]
         )
         try:
-            result = np.asarray(self._rule(x, known), dtype=float)
+            found = (
+                self._crew.evaluate(self._rule, x, known) if self._crew else self._rule(x, known)
+            )
+            result = np.asarray(found, dtype=float)
         except Exception as error:
             if role == "forward" and not hasattr(error, "__notes__"):
                 error.add_note(f"forward(u) was called at {self._failing(x, known)}")

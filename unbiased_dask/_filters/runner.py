@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from unbiased_dask._filters.calling import Abandoned
+from unbiased_dask._filters.calling import Abandoned, Crew
 from unbiased_dask._filters.specification import Filters, Scheme
 from unbiased_dask._filters.split.engine import BLAS_DIMENSION, SplitEngine
 from unbiased_dask._filters.system import System
@@ -24,9 +24,12 @@ def uses_blas(system: System) -> bool:
 class Runner:
     """Runs filters for one system and seed. Threads may share it."""
 
-    def __init__(self, system: System, scheme: Scheme, key: tuple[int, int]) -> None:
+    def __init__(
+        self, system: System, scheme: Scheme, key: tuple[int, int], threads: int = 1
+    ) -> None:
         self.system, self.scheme = system, scheme
         self._key = (np.uint64(key[0]), np.uint64(key[1]))
+        self._crew = Crew(threads) if threads > 1 and system.is_slow else None
         self._engine = lru_cache(128)(self._build)
         self._stops: dict[int, Integers] = {}
         self._abandoned = self._compiled = False
@@ -36,6 +39,8 @@ class Runner:
         self._abandoned = True
         for stop in list(self._stops.values()):
             stop[0] = 1
+        if self._crew is not None:
+            self._crew.dismiss()
 
     def compile(self) -> None:
         """Compile or load the scheme's kernels, by running no samples."""
@@ -81,7 +86,7 @@ class Runner:
         system = self.system.at(point)
         if view is not None or self.scheme.split:
             system = system.view(view) if view else system
-            return SplitEngine(system, self.scheme.vanilla, self._key, traced)
+            return SplitEngine(system, self.scheme.vanilla, self._key, traced, self._crew)
         from unbiased_dask._filters.euler.engine import EulerEngine
 
         return EulerEngine(system, self.scheme, self._key)

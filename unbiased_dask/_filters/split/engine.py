@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unbiased_dask._filters import outputs
-from unbiased_dask._filters.calling import Abandoned, Callee, blas_address, entry_point
+from unbiased_dask._filters.calling import Abandoned, Callee, Crew, blas_address, entry_point
 from unbiased_dask._filters.grid import Grid
 from unbiased_dask._filters.legs import Legs, legs_to
 from unbiased_dask._filters.simd import LANES, aligned_zeros
@@ -36,10 +36,12 @@ class _Member(NamedTuple):
 
 class SplitEngine:
     def __init__(
-        self, system: System, vanilla: bool, key: tuple[np.uint64, np.uint64], traced: bool = False
-    ) -> None:
+        self, system: System, vanilla: bool, key: tuple[np.uint64, np.uint64], traced: bool = False,
+        crew: Crew | None = None,
+    ) -> None:  # fmt: skip
         """With `traced`, formulas run in Python, which can say where they have no value."""
         self.system, self.vanilla, self._key, self._traced = system, vanilla, key, traced
+        self._crew = crew
         self._parts = [prepare(system, states, sensors) for states, sensors in system.groups]
         self._legs = lru_cache(4)(lambda *grid: legs_to(system, system.grid(True, *grid).ends))
         large = max(system.largest_block, system.largest_reading) >= BLAS_DIMENSION
@@ -84,7 +86,7 @@ class SplitEngine:
         """(index, width). Particles are kept for one sample at a time."""
         system, rules = self.system, self.system.problem.model.rules
         callees = [
-            Callee(system, rule, stop, traced=self._traced)
+            Callee(system, rule, stop, traced=self._traced, crew=self._crew)
             for rule in (system.problem.model.motion, rules.get("sensor"))
         ]
         legs = self._legs(member.grid.base_level, member.grid.ramp)
