@@ -46,9 +46,8 @@ def _warns(linear: bool, fault: str, kind: str, desk: Desk, seed: int) -> bool:
     if linear:
         return bool(reference_checks(problem))
     # The check has a filter of its own, so the run around it may be the least there is.
-    return bool(
-        checks(desk.estimate(problem, method="enkbf", samples=2, seed=seed, max_pilot_cost=1))
-    )
+    least = {"method": "single-term", "base_level": 2, "max_level": 2, "max_particle_level": 0}
+    return bool(checks(desk.estimate(problem, samples=2, seed=seed, **least)))
 
 
 def model_check(desk: Desk) -> None:
