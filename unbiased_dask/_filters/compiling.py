@@ -33,9 +33,15 @@ def _callable(function: Callable[..., Any], attribute: str) -> Any:
     def emit(context: Any, builder: Any, kinds: tuple[Any, ...], values: Any) -> Any:
         result = lowered(tuple(kinds))
         context.add_linking_libs([result.library])
-        return context.call_internal_no_propagate(builder, result.fndesc, result.signature, values)[
-            1
-        ]
+        callee, signature = (
+            context.declare_function(builder.module, result.fndesc),
+            result.signature,
+        )
+        # The call carries the attribute, since llvmlite 0.44 cannot add one to a function.
+        _, value = context.call_conv.call_function(
+            builder, callee, signature.return_type, signature.args, values, attrs=(attribute,)
+        )
+        return value
 
     def typing(_: Any, *given: Any) -> Any:
         # Or it would be compiled again for each literal argument.
@@ -62,8 +68,6 @@ def _lower(function: Callable[..., Any], arguments: tuple[Any, ...], attribute: 
     library = target.target_context.codegen().create_library(function.__name__)
     library._optimize_final_module = lambda: None
     library._finalize_final_module = lambda: setattr(library, "_finalized", True)
-    result = compiler.compile_extra(
+    return compiler.compile_extra(
         target.typing_context, target.target_context, function, arguments, None, flags, {}, library
     )
-    library.get_function(result.fndesc.llvm_func_name).add_function_attribute(attribute)
-    return result
