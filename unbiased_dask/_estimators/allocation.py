@@ -72,20 +72,24 @@ def _beyond(finer: list[Moments], tail: Tail | None, unresolved: int) -> tuple[A
 
 
 def allocate(
-    pilot: Pilot, base: int, tail: Tail | None, unresolved: int, halves: Halves | None = None
+    pilot: Pilot, base: int, growth: int, tail: Tail | None, unresolved: int, halves: Halves | None
 ) -> Allocation:
-    """`unresolved` counts the levels past the pilot's that are still too coarse for the data."""
+    """The run's ensembles are `growth` times the pilot's, which divides their variances.
+
+    `unresolved` counts the levels past the pilot's that are still too coarse for the data.
+    """
     measured = [pilot.rungs[base].plain, *pilot.differences(base)]
     further, misses = _beyond(pilot.differences(min(pilot.rungs)), tail, unresolved)
-    variances = np.array([*(moments.variance for moments in measured), *further])
+    variances = np.array([*(moments.variance for moments in measured), *further]) / growth
     first = variances + np.array([*(moments.noise for moments in measured), *misses])
     k = np.arange(len(first))
-    costs = np.array([pilot.job(base + j, j > 0, False).filters.cost for j in k.tolist()], float)
+    jobs = (pilot.job(base + j, j > 0, False, growth * pilot.particles) for j in k.tolist())
+    costs = np.array([job.filters.cost for job in jobs], float)
     # If the base has little variance, it still takes most samples, so that a short run is cheap.
     first[0] = max(first[0], np.sqrt(first * costs)[1:].sum() ** 2 / 9 / costs[0]) or 1.0
     first = np.maximum(first, _FLOOR**2 * first[0] * 0.25**k)
 
-    doubling = _GUESS * variances[0] / 4
+    doubling = _GUESS * variances[0] / (4 * growth)
     if halves is not None:
         doubling = halves.moments.variance + halves.moments.noise + halves.moments.square / 4
     # The halves of a difference are not measured. In proportion they are about twice as far apart.
@@ -114,15 +118,16 @@ def allocate(
     )
 
 
-def likely_variances(pilot: Pilot, base: int, joint: Joint, halves: Halves | None) -> Array:
+def likely_variances(
+    pilot: Pilot, base: int, growth: int, joint: Joint, halves: Halves | None
+) -> Array:
     """One sample's variance in each component, from the measured cells that are often drawn."""
-    cells = [((k, 0), m) for k, m in enumerate([pilot.rungs[base].plain, *pilot.differences(base)])]
-    cells += [((0, 1), halves.moments)] if halves else []
+    measured = [pilot.rungs[base].plain, *pilot.differences(base)]
+    cells = [((k, 0), m.variances / growth + (k > 0) * m.noises) for k, m in enumerate(measured)]
+    cells += [((0, 1), halves.moments.variances)] if halves else []
     likely = {(k, q): p for k, q, p in joint.likely_cells() if p > _LIKELY}
-    return sum(
-        (m.variances / likely[cell] for cell, m in cells if cell in likely),
-        start=0 * cells[0][1].mean,
-    )
+    shares = (variances / likely[cell] for cell, variances in cells if cell in likely)
+    return sum(shares, start=np.zeros_like(measured[0].mean))
 
 
 def _rounded(value: float) -> float:

@@ -162,7 +162,7 @@ def plan_of(tuning: Tuning) -> Plan:
     if last is not None:
         squares[last:] = 0.0
     return Plan(
-        pilot.grid.base_level, base, pilot.particles, top, top_particles, best.mean_cost,
+        pilot.grid.base_level, base, tuning.particles, top, top_particles, best.mean_cost,
         bias=bias_size(biases) if biases else 0.0,
         variance=best.variance if own and (pilot.weights == 1).all() else None,
         pilot_cost=pilot.cost,
@@ -186,7 +186,7 @@ def plan_of(tuning: Tuning) -> Plan:
             "uncentred_halves": np.sqrt(2 * doubling.noises + np.square(doubling.centre)),
             "second_moments": best.second_moments,
             "weights": pilot.weights,
-            "variances": likely_variances(pilot, base, joint, halves),
+            "variances": likely_variances(pilot, base, tuning.growth, joint, halves),
         },
     )  # fmt: skip
 

@@ -20,6 +20,8 @@ _MAX_BLOW_UPS = 4
 _AFFORDABLE_STEPS = 2**16
 _NEAR_BEST = 1.2  # of two allocations this close, the one with the cheaper samples wins
 _CLEAR = 0.05  # the share of the work that doubt about the tail may cause
+_GROWN_PARTICLES = 4096  # larger ensembles leave the cache
+_GROWN_NUMBERS = 2**23  # particles x steps x states of a base filter: a few hundredths of a second
 
 
 @dataclass
@@ -36,8 +38,27 @@ class Tuning:
     warnings: list[str] = field(default_factory=list)
 
     @property
+    def growth(self) -> int:
+        """How many times larger the run's ensembles are than the pilot's.
+
+        For the same cost, a larger ensemble has the same variance, smaller particle terms and less
+        overhead. But it makes the shortest run dearer.
+        """
+        pilot, settings, system = self.pilot, self.pilot.settings, self.pilot.system
+        kept = settings.base_particles or settings.loose or settings.fit or not settings.split
+        if kept or self.warnings or system.is_slow or system.inverse or _is_noiseless(pilot):
+            return 1
+        numbers = pilot.grid.total(self.base) * max(system.dim, system.largest_reading)
+        size = min(_GROWN_PARTICLES, _GROWN_NUMBERS / numbers)
+        return 1 << int(math.log2(max(size / pilot.particles, 1)))
+
+    @property
+    def particles(self) -> int:
+        return self.growth * self.pilot.particles
+
+    @property
     def allocation(self) -> Allocation:
-        return allocate(self.pilot, self.base, self.tail, self.unresolved, self.halves)
+        return allocate(self.pilot, self.base, self.growth, self.tail, self.unresolved, self.halves)
 
 
 def first_level(settings: Settings, system: System) -> int:
@@ -55,7 +76,7 @@ def usual_particles(system: System, split: bool = True) -> int:
         return max(32, covering_size(system, 3))
     if max(system.dim, system.largest_reading) <= 8 and (system.calls_python or system.inverse):
         return 2048
-    return max(1024 if system.largest_block > 16 else 512, covering_size(system, 4))
+    return max(512, covering_size(system, 4))
 
 
 def start_pilot(settings: Settings, system: System, measure: Measure) -> Pilot:
@@ -231,7 +252,7 @@ def _try_halves(tuning: Tuning) -> bool:
         if order < 1.3 and pilot.settings.max_particle_level is None:
             _cut_particles(tuning)
     if size in found:
-        scale, moments = size / (2 * own), found[size]
+        scale, moments = size / (2 * tuning.particles), found[size]
         scaled = replace(moments, mean=scale * moments.mean, variances=scale**2 * moments.variances)
         tuning.halves = Halves(scaled, order)
     return True

@@ -88,11 +88,11 @@ class Callee:
         self._system, self._stop, self._checked = system, stop, checked
         self._crew = None if getattr(rule, "vectorised", True) else crew
         self._error: BaseException | None = None
-        self.address = 0
+        self.address, self.in_python = 0, False
         if isinstance(rule, Formulas) and not traced and system.problem.transform is None:
             self.address = address_of(rule, system.constant_names)
         elif rule is not None:
-            self._rule, self._callback = rule, _CALLBACK(self._fill)
+            self._rule, self._callback, self.in_python = rule, _CALLBACK(self._fill), True
             self.address = int(ctypes.cast(self._callback, ctypes.c_void_p).value or 0)
 
     def raise_its_error(self) -> None:

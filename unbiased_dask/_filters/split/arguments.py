@@ -61,6 +61,7 @@ class Run(NamedTuple):
     motion: int
     sensor: int
     particles: int
+    panel: int
     first: int
     last: int
     first_output: int

@@ -34,6 +34,11 @@ class _Member(NamedTuple):
     noise: tuple[int, int, int, bool]
 
 
+def _panel(dim: int) -> int:
+    """So many particles' stages fit the fastest cache, or at least make long enough loops."""
+    return max(4 * LANES, 512 // dim & -LANES)
+
+
 class SplitEngine:
     def __init__(
         self, system: System, vanilla: bool, key: tuple[np.uint64, np.uint64], traced: bool = False,
@@ -92,7 +97,7 @@ class SplitEngine:
         legs = self._legs(member.grid.base_level, member.grid.ramp)
         routes = [self._route(part, legs, member) for part in self._parts]
         keeping = system.needs_particles
-        pauses = self._pauses(legs, member.particles)
+        pauses = self._pauses(member.particles)
         slots = keeping * int(np.diff(pauses).max())
         firsts = [0, *(np.flatnonzero(legs.outputs >= 0)[pauses[1:-1] - 1] + 1), len(legs.ends)]
         singly = len(indices) and (keeping or system.record == "innovations")
@@ -110,8 +115,9 @@ class SplitEngine:
                     memories[number] = memories[number]._replace(moments=moments)
                     run = Run(
                         self._key, chosen, stream, number, member.noise, callees[0].address,
-                        callees[1].address, member.particles, int(first), int(last), int(begin),
-                        system.problem.smooth and keeping,
+                        callees[1].address, member.particles,
+                        member.particles if callees[0].in_python else _panel(len(part.states)),
+                        int(first), int(last), int(begin), system.problem.smooth and keeping,
                     )  # fmt: skip
                     self._call(part.block, route, run, memories[number], callees)
                 if not len(chosen):
@@ -141,7 +147,7 @@ class SplitEngine:
         if overflowed(arguments[3].arena):
             raise MemoryError("the filter's scratch space was too small")
 
-    def _pauses(self, legs: Legs, particles: int) -> Integers:
+    def _pauses(self, particles: int) -> Integers:
         """The outputs before which a filter pauses to hand over its particles, and their count."""
         system, count = self.system, len(self.system.times)
         pausing = system.needs_particles and not system.problem.smooth

@@ -215,7 +215,7 @@ def _leg(block: Block, route: Route, run: Run, number: int, arena: Pointer) -> L
     )
     motion = Motion(
         run.motion, _item(route.moving, number), view(_item(block.A, regime), dim, dim, arena),
-        view(_item(block.b, regime), dim, 1, arena), begin + margin, end - margin,
+        view(_item(block.b, regime), dim, 1, arena), begin + margin, end - margin, run.panel,
     )  # fmt: skip
     sensor = Sensor(
         run.sensor, _item(route.reading, number),

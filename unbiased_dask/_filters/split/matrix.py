@@ -193,14 +193,27 @@ def combine(out: Matrix, alpha: float, a: Matrix, beta: float, b: Matrix) -> Mat
 
 
 @compiled
-def add_pairs(
-    out: Matrix, alpha: float, a: Matrix, b: Matrix, beta: float, c: Matrix, d: Matrix
-) -> None:
-    """out += alpha (a + b) + beta (c + d), in one pass."""
-    for i in range(out.rows):
-        to, p, q, r, s = row_of(out, i), row_of(a, i), row_of(b, i), row_of(c, i), row_of(d, i)
+def shifted_columns(m: Matrix, first: int, count: int, shift: Matrix) -> Matrix:
+    """m[:, first : first + count] + shift, where `first` starts a vector."""
+    out = empty(m, m.rows, min(count, m.columns - first))
+    for i in range(m.rows):
+        to, row, value = row_of(out, i), at(row_of(m, i), first), splat(shift[i, 0])
         for column in range(0, out.columns, LANES):
-            first = fma(alpha, load(p, column) + load(q, column), load(to, column))
+            store(to, column, load(row, column) + value)
+    return out
+
+
+@compiled
+def set_columns(
+    out: Matrix, begin: int, x: Matrix, alpha: float, a: Matrix, b: Matrix, beta: float, c: Matrix,
+    d: Matrix,
+) -> None:  # fmt: skip
+    """The columns of `out` from `begin` on = x + alpha (a + b) + beta (c + d), in one pass."""
+    for i in range(x.rows):
+        to, row = at(row_of(out, i), begin), row_of(x, i)
+        p, q, r, s = row_of(a, i), row_of(b, i), row_of(c, i), row_of(d, i)
+        for column in range(0, x.columns, LANES):
+            first = fma(alpha, load(p, column) + load(q, column), load(row, column))
             store(to, column, fma(beta, load(r, column) + load(s, column), first))
 
 

@@ -1,7 +1,6 @@
 """The vector loops of matrix products, and the operator @."""
 
 import operator
-from typing import Any
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from unbiased_dask._filters.compiling import compiled, inlined
 from unbiased_dask._filters.simd import (
     LANES,
     Pointer,
+    Vector,
     at,
     by_reference,
     call,
@@ -56,48 +56,69 @@ def _has_blas(m: Matrix, size: int) -> bool:
 
 
 @inlined
-def _put(to: Pointer, column: int, add: bool, factor: float, value: Any) -> None:
+def _put(to: Pointer, column: int, add: bool, factor: float, value: Vector) -> None:
     store(to, column, fma(factor, value, load(to, column)) if add else factor * value)
+
+
+@inlined
+def _put_four(to: Pointer, column: int, add: bool, factor: float, values: tuple) -> None:
+    for k in range(4):
+        _put(to, column + k * LANES, add, factor, values[k])
+
+
+@inlined
+def _add_four(sums: tuple, f: float, v: tuple) -> tuple:
+    return fma(f, v[0], sums[0]), fma(f, v[1], sums[1]), fma(f, v[2], sums[2]), fma(f, v[3], sums[3])
+
+
+@inlined
+def _add_three(sums: tuple, f: Vector, v: tuple) -> tuple:
+    return fma(f, v[0], sums[0]), fma(f, v[1], sums[1]), fma(f, v[2], sums[2])
+
+
+@inlined
+def _four_vectors(row: Pointer) -> tuple:
+    return load(row, 0), load(row, LANES), load(row, 2 * LANES), load(row, 3 * LANES)
+
+
+@inlined
+def _three_rows(m: Matrix, i: int) -> tuple:
+    """From row i on. Past the end, the last row repeats."""
+    return row_of(m, i), row_of(m, min(i + 1, m.rows - 1)), row_of(m, min(i + 2, m.rows - 1))
+
+
+@inlined
+def _across(rows: tuple, column: int) -> tuple:
+    return load(rows[0], column), load(rows[1], column), load(rows[2], column)
 
 
 @inlined
 def _multiply_rows(
     out: Matrix, add: bool, factor: float, a: Matrix, b: Matrix, i: int, begin: int, end: int
 ) -> None:
-    """Rows i and i + 1, in some columns. Two rows by four vectors keep the multiply-adds busy."""
-    whole, stride = (end + LANES - 1) & -(4 * LANES), stride_of(b.columns)
-    pair = i + 1 < a.rows
-    top, bottom, up, down = row_of(a, i), row_of(a, i + pair), row_of(out, i), row_of(out, i + pair)
-    first, last = 0, a.columns
-    while first < last and top[first] == 0 and bottom[first] == 0:
+    """Rows i to i + 2, in some columns. Three rows by four vectors keep the multiply-adds busy."""
+    whole, stride, zero = (end + LANES - 1) & -(4 * LANES), stride_of(b.columns), splat(0.0)
+    (f, g, h), to, first, last = _three_rows(a, i), _three_rows(out, i), 0, a.columns
+    while first < last and f[first] == 0 and g[first] == 0 and h[first] == 0:
         first += 1
-    while first < last and top[last - 1] == 0 and bottom[last - 1] == 0:
+    while first < last and f[last - 1] == 0 and g[last - 1] == 0 and h[last - 1] == 0:
         last -= 1
     for column in range(begin, whole, 4 * LANES):
-        p = q = r = s = t = u = v = w = splat(0.0)
+        p = q = r = (zero, zero, zero, zero)
         for j in range(first, last):
-            row, f, g = at(b.data, j * stride + column), top[j], bottom[j]
-            k, m = load(row, 0), load(row, LANES)
-            n, o = load(row, 2 * LANES), load(row, 3 * LANES)
-            p, q, r, s = fma(f, k, p), fma(f, m, q), fma(f, n, r), fma(f, o, s)
-            t, u, v, w = fma(g, k, t), fma(g, m, u), fma(g, n, v), fma(g, o, w)
-        _put(up, column, add, factor, p)
-        _put(up, column + LANES, add, factor, q)
-        _put(up, column + 2 * LANES, add, factor, r)
-        _put(up, column + 3 * LANES, add, factor, s)
-        if pair:
-            _put(down, column, add, factor, t)
-            _put(down, column + LANES, add, factor, u)
-            _put(down, column + 2 * LANES, add, factor, v)
-            _put(down, column + 3 * LANES, add, factor, w)
+            v = _four_vectors(at(b.data, j * stride + column))
+            p, q, r = _add_four(p, f[j], v), _add_four(q, g[j], v), _add_four(r, h[j], v)
+        _put_four(to[0], column, add, factor, p)
+        if i + 1 < a.rows:
+            _put_four(to[1], column, add, factor, q)
+        if i + 2 < a.rows:
+            _put_four(to[2], column, add, factor, r)
     for column in range(whole, end, LANES):
-        p = t = splat(0.0)
+        sums = (zero, zero, zero)
         for j in range(first, last):
-            k = load(b.data, j * stride + column)
-            p, t = fma(top[j], k, p), fma(bottom[j], k, t)
-        _put(up, column, add, factor, p)
-        if pair:
-            _put(down, column, add, factor, t)
+            sums = _add_three(sums, load(b.data, j * stride + column), (f[j], g[j], h[j]))
+        for k in range(min(3, a.rows - i)):
+            _put(to[k], column, add, factor, sums[k])
 
 
 @compiled
@@ -106,55 +127,69 @@ def multiply(out: Matrix, add: bool, factor: float, a: Matrix, b: Matrix) -> Mat
 
     `out` may be b if a is lower triangular, since the last rows are done first.
     """
+    if a.rows == a.columns == 1:
+        return combine(out, 1.0 if add else 0.0, out if add else b, factor * a[0, 0], b)
     dense = a[a.rows - 1, 0] != 0 or a[a.rows // 2, 0] != 0
     if dense and _has_blas(a, a.rows * a.columns):
         if same(out.data, b.data):
             b = combine(empty(b, b.rows, b.columns), 1.0, b, 0.0, b)
         _dgemm(out, 1.0 if add else 0.0, factor, a, b, _NO)
         return out
-    panel = _PANEL if dense and a.rows > LANES else b.columns
+    panel = _PANEL if dense and a.rows > 3 else b.columns
     for begin in range(0, b.columns, panel):
-        for i in range((a.rows - 1) & -2, -1, -2):
+        for i in range((a.rows - 1) // 3 * 3, -1, -3):
             _multiply_rows(out, add, factor, a, b, i, begin, min(begin + panel, b.columns))
     return out
+
+
+@inlined
+def _dot(a: Pointer, b: Pointer, count: int) -> float:
+    """In four sums, since a multiply-add waits for the one before it in its own sum."""
+    whole = count & -(4 * LANES)
+    p = q = r = s = splat(0.0)
+    for i in range(0, whole, 4 * LANES):
+        u, v = _four_vectors(at(a, i)), _four_vectors(at(b, i))
+        p, q, r, s = fma(u[0], v[0], p), fma(u[1], v[1], q), fma(u[2], v[2], r), fma(u[3], v[3], s)
+    for i in range(whole, count, LANES):
+        p = p + first_lanes(load(a, i) * load(b, i), count - i)
+    return total((p + q) + (r + s))
+
+
+@inlined
+def _nine_dots(left: tuple, right: tuple, count: int) -> tuple:
+    """Of three rows with three, still in their lanes."""
+    last = (count - 1) & -LANES
+    u, v, rest = _across(left, last), _across(right, last), count - last
+    p, q, r = _masked(u[0], v, rest), _masked(u[1], v, rest), _masked(u[2], v, rest)
+    for column in range(0, last, LANES):
+        u, v = _across(left, column), _across(right, column)
+        p, q, r = _add_three(p, u[0], v), _add_three(q, u[1], v), _add_three(r, u[2], v)
+    return p, q, r
+
+
+@inlined
+def _masked(f: Vector, v: tuple, count: int) -> tuple:
+    return first_lanes(f * v[0], count), first_lanes(f * v[1], count), first_lanes(f * v[2], count)
 
 
 @compiled
 def gram(a: Matrix, b: Matrix, factor: float) -> Matrix:
     """factor a @ b.T"""
-    out, last = diagonal(a, a.rows, b.rows, 0.0), (a.columns - 1) & -LANES
+    out = diagonal(a, a.rows, b.rows, 0.0)
     if _has_blas(a, a.rows * b.rows):
         _dgemm(out, 0.0, factor, a, b, _TRANSPOSE)
         return out
-    symmetric, rest = same(a.data, b.data) and a.rows == b.rows, a.columns - last
-    # Two rows by four: eight sums from six loads. Rows past the end repeat the last one.
-    for i in range(0, a.rows, 2):
-        i2 = min(i + 1, a.rows - 1)
-        top, bottom, end = row_of(a, i), row_of(a, i2), i2 + 1 if symmetric else b.rows
-        for j in range(0, end, 4):
-            j2, j3, j4 = min(j + 1, end - 1), min(j + 2, end - 1), min(j + 3, end - 1)
-            one, two, three, four = row_of(b, j), row_of(b, j2), row_of(b, j3), row_of(b, j4)
-            f, g = first_lanes(load(top, last), rest), first_lanes(load(bottom, last), rest)
-            k, m = first_lanes(load(one, last), rest), first_lanes(load(two, last), rest)
-            p, q, t, u = f * k, f * m, g * k, g * m
-            if j3 == j2:
-                for column in range(0, last, LANES):
-                    f, g = load(top, column), load(bottom, column)
-                    k, m = load(one, column), load(two, column)
-                    p, q, t, u = fma(f, k, p), fma(f, m, q), fma(g, k, t), fma(g, m, u)
-            else:
-                n, o = first_lanes(load(three, last), rest), first_lanes(load(four, last), rest)
-                r, s, v, w = f * n, f * o, g * n, g * o
-                for column in range(0, last, LANES):
-                    f, g = load(top, column), load(bottom, column)
-                    k, m = load(one, column), load(two, column)
-                    n, o = load(three, column), load(four, column)
-                    p, q, r, s = fma(f, k, p), fma(f, m, q), fma(f, n, r), fma(f, o, s)
-                    t, u, v, w = fma(g, k, t), fma(g, m, u), fma(g, n, v), fma(g, o, w)
-                out[i, j3], out[i, j4] = factor * total(r), factor * total(s)
-                out[i2, j3], out[i2, j4] = factor * total(v), factor * total(w)
-            out[i, j], out[i, j2] = factor * total(p), factor * total(q)
-            out[i2, j], out[i2, j2] = factor * total(t), factor * total(u)
+    if b.rows == 1:
+        for i in range(a.rows):
+            out[i, 0] = factor * _dot(row_of(a, i), b.data, a.columns)
+        return out
+    symmetric = same(a.data, b.data) and a.rows == b.rows
+    for i in range(0, a.rows, 3):
+        for j in range(0, i + 1 if symmetric else b.rows, 3):
+            sums = _nine_dots(_three_rows(a, i), _three_rows(b, j), a.columns)
+            for k in range(min(3, a.rows - i)):
+                for m in range(min(3, b.rows - j)):
+                    out[i + k, j + m] = factor * total(sums[k][m])
     for i in range(a.rows if symmetric else 0):
         for j in range(i):
             out[j, i] = out[i, j]

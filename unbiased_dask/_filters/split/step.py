@@ -19,7 +19,6 @@ from unbiased_dask._filters.split.algebra import (
 )
 from unbiased_dask._filters.split.matrix import (
     Matrix,
-    add_pairs,
     apply,
     combine,
     diagonal,
@@ -27,6 +26,8 @@ from unbiased_dask._filters.split.matrix import (
     release,
     row_means,
     rows_of,
+    set_columns,
+    shifted_columns,
     squared_norm,
 )
 from unbiased_dask._filters.split.products import gram, multiply
@@ -44,7 +45,10 @@ class Ensemble(NamedTuple):
 
 
 class Motion(NamedTuple):
-    """The function at `address`, or A x + b if that is 0. Its time stays within the leg."""
+    """The function at `address`, or A x + b if that is 0. Its time stays within the leg.
+
+    It moves a `panel` of particles at a time, so that the stages of a step stay in the cache.
+    """
 
     address: int
     constants: Pointer
@@ -52,6 +56,7 @@ class Motion(NamedTuple):
     b: Matrix
     earliest: float
     latest: float
+    panel: int
 
 
 class Sensor(NamedTuple):
@@ -92,8 +97,10 @@ def state_of(ensemble: Ensemble) -> tuple[Matrix, Matrix]:
 @inlined
 def set_state(ensemble: Ensemble, x: Matrix) -> None:
     mean, a = state_of(ensemble)
+    before = mark(a)
     assign(mean, row_means(x))
     combine(a, 1.0, x, -1.0, mean)
+    release(a, before)
 
 
 @compiled
@@ -109,15 +116,16 @@ def velocity(motion: Motion, x: Matrix, time: float) -> Matrix:
 def drift(ensemble: Ensemble, motion: Motion, time: float, h: float) -> None:
     """A step of Runge-Kutta 4 on each particle."""
     mean, a = state_of(ensemble)
-    before, x = mark(a), a + mean
-    k1 = velocity(motion, x, time)
-    stage = plus(x, h / 2, k1)
-    k2 = velocity(motion, stage, time + h / 2)
-    k3 = velocity(motion, combine(stage, 1.0, x, h / 2, k2), time + h / 2)
-    k4 = velocity(motion, combine(stage, 1.0, x, h, k3), time + h)
-    add_pairs(x, h / 6, k1, k4, h / 3, k2, k3)
-    set_state(ensemble, x)
-    release(a, before)
+    for first in range(0, a.columns, motion.panel):
+        before, x = mark(a), shifted_columns(a, first, motion.panel, mean)
+        k1 = velocity(motion, x, time)
+        stage = plus(x, h / 2, k1)
+        k2 = velocity(motion, stage, time + h / 2)
+        k3 = velocity(motion, combine(stage, 1.0, x, h / 2, k2), time + h / 2)
+        k4 = velocity(motion, combine(stage, 1.0, x, h, k3), time + h)
+        set_columns(a, first, x, h / 6, k1, k4, h / 3, k2, k3)
+        release(a, before)
+    set_state(ensemble, a)
 
 
 @compiled
