@@ -134,7 +134,8 @@ CASES = [
 def test_the_kernel_is_the_numpy_step(name, kind, vanilla):
     problem = problem_of(name, kind)
     system, levels = System(problem), 1 if name == "map" else 2
-    particles = {"wide": 22, "blas": 150}.get(name, 50)
+    # The drift moves 256 of these particles at a time, so 602 end in a part of a panel.
+    particles = {"wide": 22, "blas": 150, "formulas": 602}.get(name, 50)
     filters = Filters(system.grid(True, 2), 2 + 2 * (levels - 1), particles, levels == 2, True)
     found = Runner(system, Scheme("split", vanilla), KEY).run(filters, np.array([INDEX]), STREAM)
     found = found[0, ..., -system.components :]

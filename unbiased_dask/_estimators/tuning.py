@@ -49,8 +49,8 @@ class Tuning:
         if kept or self.warnings or system.is_slow or system.inverse or _is_noiseless(pilot):
             return 1
         numbers = pilot.grid.total(self.base) * max(system.dim, system.largest_reading)
-        size = min(_GROWN_PARTICLES, _GROWN_NUMBERS / numbers)
-        return 1 << int(math.log2(max(size / pilot.particles, 1)))
+        size = min(_GROWN_PARTICLES, _GROWN_NUMBERS // int(numbers))
+        return 1 << int(math.log2(max(size // pilot.particles, 1)))
 
     @property
     def particles(self) -> int:

@@ -58,7 +58,8 @@ def judge_model(findings: Findings) -> Verdict:
     if failed:
         return Verdict(Grade.FAIL, "No: the data do not behave as the model expects.", checks)
     if not findings.innovations:
-        reason = "The filter that checks the model blew up, or had no reading."
+        reason = "The filter that checks the model blew up, had no reading, or would have cost "
+        reason += "more than --max-pilot-cost allows."
         if survey is None:
             reason = "The store holds no check. One is made just after the pilot of every new run."
         grade = Grade.CAUTION if checks else Grade.NOTE

@@ -67,8 +67,8 @@ def _put_four(to: Pointer, column: int, add: bool, factor: float, values: tuple)
 
 
 @inlined
-def _add_four(sums: tuple, f: float, v: tuple) -> tuple:
-    return fma(f, v[0], sums[0]), fma(f, v[1], sums[1]), fma(f, v[2], sums[2]), fma(f, v[3], sums[3])
+def _add_four(s: tuple, f: float, v: tuple) -> tuple:
+    return fma(f, v[0], s[0]), fma(f, v[1], s[1]), fma(f, v[2], s[2]), fma(f, v[3], s[3])
 
 
 @inlined
