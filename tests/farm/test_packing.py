@@ -53,7 +53,8 @@ def any_size_fits(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("threads", "samples", "seconds"), [(2, 20_000, 1e-4), (16, 2000, 0.02), (16, 500, 30)]
+    ("threads", "samples", "seconds"),
+    [(2, 20_000, 1e-4), (16, 2000, 0.02), (16, 500, 30), (1000, 600_000, 0.1)],
 )
 def test_threads_finish_together_however_slow_the_samples(threads, samples, seconds):
     assert simulate(threads, samples, seconds)[0] > 0.95
@@ -63,6 +64,7 @@ def test_the_drivers_load_does_not_grow_with_the_cluster(monkeypatch):
     busy, rate = simulate(150, 60_000, 0.2)
     assert busy > 0.95 and rate < 100
     monkeypatch.setattr(packing, "_USUAL_RATE", np.inf)
+    monkeypatch.setattr(packing, "_HIGHEST_RATE", np.inf)
     assert simulate(150, 60_000, 0.2)[1] > 130
 
 
@@ -76,7 +78,7 @@ def test_tasks_shrink_towards_a_deadline():
             packer.record(batch, 1e-8 * batch.work)
         return 1e-8 * batch.work
 
-    assert largest_task(20) < 10.1 < 19 < largest_task(3600) < 20.1
+    assert largest_task(24) < 12.1 < 19 < largest_task(3600) < 20.1
 
 
 def test_no_end_is_predicted_while_there_is_no_worker():

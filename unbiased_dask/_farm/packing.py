@@ -19,8 +19,10 @@ from unbiased_dask._types import Integers
 _TASK_SECONDS = 0.5  # long beside the scheduler's few milliseconds, short beside a lost run
 _SHORTEST_SECONDS = 0.02
 # Tasks a second, over the whole cluster: for most of a stage, and while it ends.
-_USUAL_RATE, _HIGHEST_RATE = 50, 150
-_GROWTH = 16  # a task holds at most so many times the samples of the largest that has been timed
+_USUAL_RATE, _HIGHEST_RATE = 50, 90
+# A task holds at most so many times the samples of the largest that has been timed. Where tasks are
+# longer they grow faster, since a large cluster would wait for each round of short ones.
+_GROWTH = 16
 _WINDOW = 2**18  # samples whose cells are drawn together
 _TASK_NUMBERS = 2**18
 _STEP_OVERHEAD, _SAMPLE_OVERHEAD = 50, 200  # in particles, and in particle-steps
@@ -33,8 +35,11 @@ def task_seconds(threads: int, seconds_left: float) -> float:
     so that all threads finish together.
     """
     longest = max(_TASK_SECONDS, threads / _USUAL_RATE)
-    shortest = max(_SHORTEST_SECONDS, threads / _HIGHEST_RATE)
-    return max(shortest, min(seconds_left / 2, longest))
+    short = threads / _HIGHEST_RATE
+    # The threads take their last tasks one after another over `short` seconds. Lengths that fall
+    # evenly to nothing then end at one time, and the root says how far along we are.
+    last = min(short, math.sqrt(2 * short * max(seconds_left, 0.0)))
+    return max(_SHORTEST_SECONDS, last, min(seconds_left / 2, longest))
 
 
 class Packer:
@@ -68,7 +73,8 @@ class Packer:
         self._timed_work = 0.9 * self._timed_work + batch.work
         self._timed_seconds = 0.9 * self._timed_seconds + seconds
         self._seconds_per_work = max(self._timed_seconds, 1e-6) / self._timed_work
-        self._most_samples = max(self._most_samples, _GROWTH * len(batch.indices))
+        growth = _GROWTH * task_seconds(self._workers.threads, math.inf) / _TASK_SECONDS
+        self._most_samples = max(self._most_samples, int(growth * len(batch.indices)))
 
     def seconds_for(self, samples: int) -> float:
         """The predicted time, which is infinite while there is no worker."""

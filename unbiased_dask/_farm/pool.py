@@ -33,7 +33,7 @@ _SHIPPING_TRIES = 3
 _TIDYING_SECONDS = 5.0
 _MANY_RESTARTS = 3
 _MOST_NAMED = 8
-_FIRST_TASKS, _RAMP = 48, 150  # in flight at once, and how many more each second
+_FIRST_TASKS, _RAMP = 48, 400  # in flight at once, and how many more each second
 
 T = TypeVar("T", bound=Task)
 
