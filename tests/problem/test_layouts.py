@@ -180,6 +180,32 @@ def test_numbers_that_may_be_dates_are_not_guessed(times):
     assert_array_equal(Observations(data, time_format="number").edges[1:], times)
 
 
+@pytest.mark.parametrize(
+    ("times", "unit", "last"),
+    [
+        ("2310 2311 2312 2401 2402", "month", "2024-02"),
+        ("10.2019 11.2019 12.2019 01.2020 02.2020", "month", "2020-02"),
+        ("2023.363 2023.364 2023.365 2024.001 2024.002", "day", "2024-01-02"),
+    ],
+)
+def test_numbers_that_leap_at_new_year_may_be_dates(times, unit, last, write):
+    path = write("y.csv", "t,a\n" + "".join(f"{time},1\n" for time in times.split()))
+    for data in (path, {"t": [float(time) for time in times.split()], "a": [1] * 5}):
+        assert "time_unit" in complaint(data)
+        observations = Observations(data, time_unit=unit)
+        assert_array_equal(observations.edges, range(6))
+        assert observations.label(5).startswith(last)
+
+
+def test_other_leaps_leave_numbers_as_they_are():
+    for times in (
+        [1901, 1902, 1903, 1904, 2005, 2006],
+        [2001, 2002, 2003, 2004, 2012],
+        [2023.01, 2023.029, 2023.048, 2023.067, 2024.01, 2024.029],
+    ):
+        assert_array_equal(Observations(times, [1] * len(times)).edges[1:], times)
+
+
 def test_weeks_are_not_taken_for_months():
     a = {"a": [1, 2, 3]}
     for times in ({"t": [202352, 202401, 202402]}, {"year": [2023, 2024, 2024], "kw": [52, 1, 2]}):

@@ -13,7 +13,7 @@ from unbiased_dask._problem.calendars import DAY, GREGORIAN, SECOND, midnight
 from unbiased_dask._problem.reading.numbers import as_floats
 from unbiased_dask._problem.reading.table import TEXT, Column
 from unbiased_dask._problem.refusals import show
-from unbiased_dask._types import Integers
+from unbiased_dask._types import Array, Integers
 
 _MONTH_NAMES = (
     "january", "february", "march", "april", "may", "june",
@@ -66,7 +66,9 @@ _FORMS = [
 # Dates that are written as numbers. The rare ones count only where no usual one fits.
 _USUAL = ("%Y%m%d", "%Y%m%d%H", "%Y%m%d%H%M", "%Y%m%d%H%M%S", "%Y%m", "%Y.%m", "%y%m%d", "%Y%j")
 _RARE = ("%y%m%d%H", "%y%m%d%H%M", "%Y%m%d.%H", "%G%V")
-_CODES = {code: re.compile(_pattern(code.replace(".", r"\."))) for code in _USUAL + _RARE}
+# Plain numbers often fit these, so they count only if they explain a leap at the turn of a year.
+LOOSE = ("%y%m", "%m.%Y", "%Y.%j")
+_CODES = {code: re.compile(_pattern(code.replace(".", r"\."))) for code in _USUAL + _RARE + LOOSE}
 _ISO = re.compile(r"[1-9]\d{3}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,6})?)?)?", re.ASCII)
 _EPOCH = datetime(1970, 1, 1)
 
@@ -78,25 +80,46 @@ def match_date(cell: str) -> re.Match[str] | None:
     return None
 
 
-def code_text(cells: NDArray[Any]) -> NDArray[Any] | None:
-    """Numbers spelt as the codes expect, however they were stored: 1958.1 is 1958.10."""
-    numbers = as_floats(Column("", 0, cells))
-    if numbers is None or not ((numbers >= 0) & (numbers < 1e15)).all():
+def code_text(numbers: Array, code: str) -> NDArray[Any] | None:
+    """Numbers spelt as the code expects, however they were stored: 1958.1 is 1958.10."""
+    whole, point, part = _EPOCH.strftime(code).partition(".")
+    if not ((numbers >= 0) & (numbers < (1e8 if point else 1e15))).all():
         return None
-    if (numbers % 1 == 0).all():
-        return np.strings.zfill(numbers.astype(np.int64).astype(TEXT), 6)
-    if numbers.max() >= 1e8 or np.abs(numbers - numbers.round(2)).max() > 2e-4:
+    if np.abs(numbers - numbers.round(len(part))).max(initial=0) > (2e-4 if point else 0):
         return None
-    return np.array([f"{number:.2f}" for number in numbers.tolist()], TEXT)
+    form = f"0{min(len(whole), 6) + len(point + part)}.{len(part)}f"
+    return np.array([format(number, form) for number in numbers.tolist()], TEXT)
 
 
 def fitting_codes(cells: NDArray[Any]) -> list[str]:
     """The strptime formats that all of the first numbers could be written in."""
-    text = code_text(cells[:1000])
-    if text is None:
+    numbers = as_floats(Column("", 0, cells[:1000]))
+    if numbers is None:
         return []
-    fitting = [code for code, form in _CODES.items() if all(map(form.fullmatch, text))]
-    return [code for code in fitting if code in _USUAL] or fitting
+    fitting = [code for code in _CODES if _fits(numbers[:1], code) and _fits(numbers, code)]
+    return (
+        [code for code in fitting if code in _USUAL]
+        or [code for code in fitting if code in _RARE]
+        or [code for code in fitting if _explains_a_leap(numbers, code)]
+    )
+
+
+def _fits(numbers: Array, code: str) -> bool:
+    text = code_text(numbers[:1000], code)
+    return text is not None and all(map(_CODES[code].fullmatch, text))
+
+
+def _explains_a_leap(numbers: Array, code: str) -> bool:
+    """Whether a step that stands out among the numbers is an ordinary one among the dates."""
+    steps = np.diff(numbers)
+    if (moves := steps != 0).sum() < 3:
+        return False
+    usual = np.median(steps[moves])
+    leaps = moves & (np.abs(steps - usual) > 3 * abs(usual))
+    column = Column("", 0, np.asarray(code_text(numbers, code)))
+    gaps = np.diff(read_dates(column, None, code)[0]) / np.float64(DAY)
+    ordinary = np.abs(gaps[moves & ~leaps]).max(initial=0)
+    return bool(((gaps * usual > 0) & (np.abs(gaps) <= 1.15 * ordinary))[leaps].any())
 
 
 def match_format(cell: str, time_format: str) -> dict[str, Any] | None:
@@ -128,8 +151,9 @@ def read_dates(
     if time_format is None and calendar == GREGORIAN and all(map(_ISO.fullmatch, cells)):
         with suppress(ValueError):  # the fast path, which cannot say where a fault is
             return cells.astype("datetime64[us]").astype(np.int64), None, day_first
-    if time_format in fitting_codes(cells) and (coded := code_text(cells)) is not None:
-        cells = coded
+    if time_format in _CODES and (numbers := as_floats(column)) is not None:
+        coded = code_text(numbers, time_format) if _fits(numbers, time_format) else None
+        cells = cells if coded is None else coded
     if day_first is None and time_format is None:
         day_first = _settle_order(column)
     elif day_first is None and time_format and re.match("(?!%[Yy])(?=.*%d).*%m", time_format):

@@ -88,7 +88,7 @@ def _elapsed(column: Column, numbers: Array, clock: Clock, dating: Dating, edges
     codes = [c for c in fitting_codes(numbers) if c.startswith("%Y%m") or c == dating.time_format]
     years, long_unit, whole = numbers, clock.unit in ("month", "year"), not (numbers % 1).any()
     if codes:
-        coded = column.holding(np.asarray(code_text(numbers)))
+        coded = column.holding(np.asarray(code_text(numbers, codes[0])))
         years = np.floor(1970 + month_of(read_dates(coded, None, codes[0])[0], GREGORIAN) / 12)
     near = ((years >= first) & (years <= 2 * last - first + 1)).all() and (whole or long_unit)
     far_off = bool(numbers.min() > (3 if near else 10) * edges[-1])

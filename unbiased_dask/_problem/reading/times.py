@@ -12,7 +12,7 @@ from unbiased_dask._errors import InputError
 from unbiased_dask._problem.calendars import GREGORIAN, MODEL_CALENDARS
 from unbiased_dask._problem.clock import UNITS, Clock
 from unbiased_dask._problem.reading.columns import Roles
-from unbiased_dask._problem.reading.dates import fitting_codes, match_date, read_dates
+from unbiased_dask._problem.reading.dates import LOOSE, fitting_codes, match_date, read_dates
 from unbiased_dask._problem.reading.keys import NUMBER, Keys
 from unbiased_dask._problem.reading.numbers import (
     GAPS,
@@ -131,7 +131,7 @@ def _date_code(column: Column, unit: str | None) -> str | None:
     steps = np.abs(np.diff(numbers))
     # Counting on by one step, whatever the calendar does, is what plain numbers do.
     jumps = steps.any() and steps.max() > 20 * steps[steps > 0].min()
-    if not (unit or jumps):
+    if not (unit or jumps or codes[0] in LOOSE):
         codes = [code for code in codes if re.match(r"%Y\.?%m", code)]
     if "%Y.%m" in codes and unit != "month" and np.ptp(numbers % 1) < 1e-3:
         return None
