@@ -4,7 +4,6 @@ import json
 import subprocess
 import sys
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -22,7 +21,7 @@ EITHER = Path(__file__).resolve().with_name("either.py")
 # understate an error: today's runs get plenty, and the slow released ones fewer than their default.
 EFFICIENCY = {
     "lorenz96": (100, 100, 4),
-    "lorenz63 as NumPy": (100, 200, 10),
+    "lorenz63 as NumPy": (100, 100, 10),
     "lorenz63": (400, 400, 25),
     "double-well": (1000, 1000, 6),
     "ou2": (4000, 4000, 50),
@@ -74,31 +73,29 @@ def _pooled(results: list[Result]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def efficiency(effort: float, names: tuple[str, ...] = tuple(EFFICIENCY)) -> None:
-    """rmse^2 x cpu_seconds, as the median of five seeds. Two processes run at a time."""
+    """rmse^2 x cpu_seconds, as the median of five seeds.
+
+    One process runs at a time, since two cores that share hardware slow each other.
+    """
     header(
         "Problem", "Samples: released, now", "Released", "Now", "Ratio", "Target",
         "Estimates apart, in standard errors: rms, largest",
     )  # fmt: skip
     seeds, packages = range(1, 6 if effort >= 1 else 2), (released(), TODAY)
-    sizes = {name: [max(20, round(n * effort)) for n in EFFICIENCY[name][:2]] for name in names}
-    with ThreadPoolExecutor(2) as pool:
-        futures = {
-            name: [
-                pool.submit(runs, package, name, [{"samples": n, "seed": seed} for seed in seeds])
-                for package, n in zip(packages, sizes[name], strict=True)
-            ]
-            for name in names
-        }
-        for name in names:
-            both = [future.result() for future in futures[name]]
-            old, new = (np.median([r["rmse"] ** 2 * r["cpu_seconds"] for r in own]) for own in both)
-            estimates, errors = zip(*map(_pooled, both), strict=True)
-            apart = np.subtract(*estimates) / np.hypot(*errors)
-            row(
-                name, "{:,}, {:,}".format(*sizes[name]), f"{old:.2g}", f"{new:.2g}",
-                f"{old / new:.3g}", EFFICIENCY[name][2],
-                f"{np.square(apart).mean() ** 0.5:.2f}, {np.abs(apart).max():.1f}",
-            )  # fmt: skip
+    for name in names:
+        sizes = [max(20, round(n * effort)) for n in EFFICIENCY[name][:2]]
+        both = [
+            runs(package, name, [{"samples": n, "seed": seed} for seed in seeds])
+            for package, n in zip(packages, sizes, strict=True)
+        ]
+        old, new = (np.median([r["rmse"] ** 2 * r["cpu_seconds"] for r in own]) for own in both)
+        estimates, errors = zip(*map(_pooled, both), strict=True)
+        apart = np.subtract(*estimates) / np.hypot(*errors)
+        row(
+            name, "{:,}, {:,}".format(*sizes), f"{old:.2g}", f"{new:.2g}",
+            f"{old / new:.3g}", EFFICIENCY[name][2],
+            f"{np.square(apart).mean() ** 0.5:.2f}, {np.abs(apart).max():.1f}",
+        )  # fmt: skip
 
 
 def short_run(effort: float) -> None:
@@ -112,10 +109,7 @@ def short_run(effort: float) -> None:
             [tiny | {"scheme": "split"}, {"rel_tol": 0.05, "seed": 1}],
         ),
     }
-    with ThreadPoolExecutor(2) as pool:
-        results = list(
-            pool.map(lambda side: runs(side[0], "lorenz96", side[1])[-1], sides.values())
-        )
+    results = [runs(package, "lorenz96", options)[-1] for package, options in sides.values()]
     header("`lorenz96`", "Samples", "`rmse`", "CPU time with the pilot (s)", "Share (target: 0.2)")
     for name, result in zip(sides, results, strict=True):
         seconds = result["whole_cpu_seconds"]

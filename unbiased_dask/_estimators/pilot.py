@@ -134,7 +134,8 @@ class Pilot:
     def budget(self) -> float:
         if self.system.is_slow:
             return SLOW_BUDGET
-        return BUDGET * min(1.0, 3 / max(self.system.dim, self.system.largest_reading))
+        share = min(1.0, 3 / max(self.system.dim, self.system.largest_reading))
+        return BUDGET * share / (2 if self.settings.loose else 1)
 
     @property
     def weights(self) -> Array:
