@@ -61,17 +61,6 @@ def _put(to: Pointer, column: int, add: bool, factor: float, value: Vector) -> N
 
 
 @inlined
-def _put_four(to: Pointer, column: int, add: bool, factor: float, values: tuple) -> None:
-    for k in range(4):
-        _put(to, column + k * LANES, add, factor, values[k])
-
-
-@inlined
-def _add_four(s: tuple, f: float, v: tuple) -> tuple:
-    return fma(f, v[0], s[0]), fma(f, v[1], s[1]), fma(f, v[2], s[2]), fma(f, v[3], s[3])
-
-
-@inlined
 def _add_three(sums: tuple, f: Vector, v: tuple) -> tuple:
     return fma(f, v[0], sums[0]), fma(f, v[1], sums[1]), fma(f, v[2], sums[2])
 
@@ -96,23 +85,22 @@ def _across(rows: tuple, column: int) -> tuple:
 def _multiply_rows(
     out: Matrix, add: bool, factor: float, a: Matrix, b: Matrix, i: int, begin: int, end: int
 ) -> None:
-    """Rows i to i + 2, in some columns. Three rows by four vectors keep the multiply-adds busy."""
-    whole, stride, zero = (end + LANES - 1) & -(4 * LANES), stride_of(b.columns), splat(0.0)
+    """Rows i to i + 2, in some columns. Three rows by two vectors fit even AVX2's registers."""
+    whole, stride, zero = (end + LANES - 1) & -(2 * LANES), stride_of(b.columns), splat(0.0)
     (f, g, h), to, first, last = _three_rows(a, i), _three_rows(out, i), 0, a.columns
     while first < last and f[first] == 0 and g[first] == 0 and h[first] == 0:
         first += 1
     while first < last and f[last - 1] == 0 and g[last - 1] == 0 and h[last - 1] == 0:
         last -= 1
-    for column in range(begin, whole, 4 * LANES):
-        p = q = r = (zero, zero, zero, zero)
+    for column in range(begin, whole, 2 * LANES):
+        p = q = (zero, zero, zero)
         for j in range(first, last):
-            v = _four_vectors(at(b.data, j * stride + column))
-            p, q, r = _add_four(p, f[j], v), _add_four(q, g[j], v), _add_four(r, h[j], v)
-        _put_four(to[0], column, add, factor, p)
-        if i + 1 < a.rows:
-            _put_four(to[1], column, add, factor, q)
-        if i + 2 < a.rows:
-            _put_four(to[2], column, add, factor, r)
+            row, factors = at(b.data, j * stride + column), (f[j], g[j], h[j])
+            p, q = _add_three(p, load(row, 0), factors), _add_three(q, load(row, LANES), factors)
+        for k in range(3):
+            if i + k < a.rows:
+                _put(to[k], column, add, factor, p[k])
+                _put(to[k], column + LANES, add, factor, q[k])
     for column in range(whole, end, LANES):
         sums = (zero, zero, zero)
         for j in range(first, last):
