@@ -20,8 +20,8 @@ EITHER = Path(__file__).resolve().with_name("either.py")
 # The released runs' samples, today's, and the target. Too few samples miss the rare cells, and so
 # understate an error: today's runs get plenty, and the slow released ones fewer than their default.
 EFFICIENCY = {
-    "lorenz96": (100, 100, 4),
-    "lorenz63 as NumPy": (100, 100, 10),
+    "lorenz96": (60, 200, 4),
+    "lorenz63 as NumPy": (100, 200, 10),
     "lorenz63": (400, 400, 25),
     "double-well": (1000, 1000, 6),
     "ou2": (4000, 4000, 50),
