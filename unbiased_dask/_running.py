@@ -141,7 +141,11 @@ def start(problem: Problem, store: _Path | None, options: Mapping[str, Any], fit
     ):
         with ExitStack() as inner:
             exact = is_exact(settings, system)
-            pool = None if exact else inner.enter_context(_pool(request, problem, progress))
+            pool = (
+                None
+                if exact
+                else inner.enter_context(_pool(request, problem, progress, interrupts))
+            )
             with interrupts.held():
                 writer = Writer.create(
                     store, run=run | {"finished": False, "history": []}, problem=to_record(problem),
@@ -186,7 +190,7 @@ def go_on(
         if driver.reduce():
             pass
         elif driver.needs_cluster:
-            with _pool(request, problem, progress) as pool:
+            with _pool(request, problem, progress, interrupts) as pool:
                 driver.run(pool)
         else:
             driver.run_exactly()
@@ -222,12 +226,14 @@ def _set_goal(writer: Writer, stop: Stop) -> None:
 
 
 @contextmanager
-def _pool(request: Request, problem: Problem, progress: Progress) -> Iterator[Pool]:
+def _pool(
+    request: Request, problem: Problem, progress: Progress, interrupts: Interrupts
+) -> Iterator[Pool]:
     progress.stage("starting the cluster")
     with connect(request.cluster, processes=bool(problem.functions)) as connection:
         if connection.dashboard:
             _log.info(f"Dashboard at {connection.dashboard}")
-        with Pool(connection, request.cluster.wait_seconds) as pool:
+        with Pool(connection, request.cluster.wait_seconds, interrupts) as pool:
             yield pool
 
 

@@ -120,7 +120,7 @@ def test_workers_of_an_unguarded_script_restart_ignore_ctrl_c_and_die_with_it(tm
         assert wait_until(lambda: not any(map(is_alive, children)))
 
 
-def test_ctrl_c_during_the_start_still_closes_the_cluster():
+def test_ctrl_c_during_the_start_still_closes_the_cluster(ctrl_c):
     made = []
 
     def start():
@@ -129,10 +129,6 @@ def test_ctrl_c_during_the_start_still_closes_the_cluster():
         made.append(cluster)
         return cluster
 
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt), local.running(start):
-            pass
-    finally:
-        signal.signal(signal.SIGINT, previous)
+    with pytest.raises(KeyboardInterrupt), local.running(start):
+        pass
     assert [cluster.status for cluster in made] == [Status.closed]

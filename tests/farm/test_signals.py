@@ -99,6 +99,20 @@ def test_a_signal_waits_for_a_save_and_is_never_lost():
     assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
 
 
+def test_a_signal_leaves_no_future_half_made(estimate, client, monkeypatch):
+    made = []
+
+    def interrupted(*arguments, submit=client.submit, **options):
+        signal.raise_signal(signal.SIGTERM)
+        made.append(submit(*arguments, **options))
+        return made[-1]
+
+    monkeypatch.setattr(client, "submit", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        estimate(SMALL, **SAMPLES)
+    assert len(made) == 1
+
+
 def test_kills_at_random_moments():
     script = Path(__file__).parents[2] / "scripts" / "kill-check"
     command = [sys.executable, script, "--kills=4", "--losses=0"]

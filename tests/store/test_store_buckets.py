@@ -76,7 +76,7 @@ def test_a_lease_that_is_lost_during_an_outage_stops_the_waiting_writes(s3, loca
     assert files_at(location).keys("value/c") == []
 
 
-def test_ctrl_c_ends_the_waiting(s3, location):
+def test_ctrl_c_ends_the_waiting(s3, location, ctrl_c):
     writer = create(location)
     writer.add(samples([0]))
     requests = itertools.count()

@@ -23,6 +23,7 @@ from distributed import Future, KilledWorker
 from unbiased_dask._errors import RunError
 from unbiased_dask._farm import portable
 from unbiased_dask._farm.clusters import Connection
+from unbiased_dask._farm.interrupts import Interrupts
 from unbiased_dask._farm.membership import POLL_SECONDS, Membership, lost_scheduler, wrong_version
 from unbiased_dask._farm.tasks import Task, WarmUp
 from unbiased_dask._farm.version import version
@@ -49,8 +50,9 @@ class _Flight:
 class Pool:
     """A context that leaves the cluster as it found it."""
 
-    def __init__(self, connection: Connection, wait_seconds: float) -> None:
+    def __init__(self, connection: Connection, wait_seconds: float, interrupts: Interrupts) -> None:
         self._connection, self._client = connection, connection.client
+        self._interrupts = interrupts
         self.workers = Membership(connection, wait_seconds)
         self._token = uuid.uuid4().hex
         self._name = f"{portable.PREFIX}/{self._client.id}/{self._token}"
@@ -161,9 +163,11 @@ class Pool:
         # One prefix lets the scheduler learn the tasks' duration and queue them as a group.
         key = (f"{function.__name__}-{self._token}", number)
         try:
-            future = self._client.submit(
-                portable.attempt, version(), call, key=key, priority=-number
-            )
+            # A Future that Ctrl-C leaves half made prints a traceback when it is collected.
+            with self._interrupts.held():
+                future = self._client.submit(
+                    portable.attempt, version(), call, key=key, priority=-number
+                )
         except Exception as error:
             if self._client.status == "running":
                 raise
