@@ -197,6 +197,11 @@ def test_numbers_that_leap_at_new_year_may_be_dates(times, unit, last, write):
         assert observations.label(5).startswith(last)
 
 
+def test_days_of_the_year_without_leading_zeros_are_read_as_written(write):
+    path = write("y.csv", "t,a\n2023.10,1\n2023.11,1\n2023.12,1\n")
+    assert Observations(path, time_unit="day", time_format="%Y.%j").label(3) == "2023-01-12"
+
+
 def test_other_leaps_leave_numbers_as_they_are():
     for times in (
         [1901, 1902, 1903, 1904, 2005, 2006],

@@ -116,8 +116,8 @@ def _explains_a_leap(numbers: Array, code: str) -> bool:
         return False
     usual = np.median(steps[moves])
     leaps = moves & (np.abs(steps - usual) > 3 * abs(usual))
-    column = Column("", 0, np.asarray(code_text(numbers, code)))
-    gaps = np.diff(read_dates(column, None, code)[0]) / np.float64(DAY)
+    dates = (match_format(cell, code) or {} for cell in np.asarray(code_text(numbers, code)))
+    gaps = np.diff([_instant(parts, None, GREGORIAN) / DAY for parts in dates])
     ordinary = np.abs(gaps[moves & ~leaps]).max(initial=0)
     return bool(((gaps * usual > 0) & (np.abs(gaps) <= 1.15 * ordinary))[leaps].any())
 
@@ -151,7 +151,9 @@ def read_dates(
     if time_format is None and calendar == GREGORIAN and all(map(_ISO.fullmatch, cells)):
         with suppress(ValueError):  # the fast path, which cannot say where a fault is
             return cells.astype("datetime64[us]").astype(np.int64), None, day_first
-    if time_format in _CODES and (numbers := as_floats(column)) is not None:
+    # As text, 2023.12 is the 12th day, unless a leap shows that it has lost a zero.
+    as_written = time_format in LOOSE and column.is_text and time_format not in fitting_codes(cells)
+    if time_format in _CODES and not as_written and (numbers := as_floats(column)) is not None:
         coded = code_text(numbers, time_format) if _fits(numbers, time_format) else None
         cells = cells if coded is None else coded
     if day_first is None and time_format is None:
